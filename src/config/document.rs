@@ -1,0 +1,83 @@
+//! Reads a TOML file into a type, reporting every bad key and value rather than the first.
+
+use serde::de::DeserializeOwned;
+use toml::de::{DeTable, DeValue};
+
+use crate::diagnostic::{Diagnostic, Location, Place, Report, suggest};
+use crate::text_file::TextFile;
+
+/// What is left of the file once its faults are set aside, so that loading can go on to find more.
+/// `None` if it is not even TOML.
+pub fn parse<T: DeserializeOwned>(file: &TextFile, report: &mut Report) -> Option<T> {
+    const ATTEMPTS: usize = 50;
+    let (mut table, errors) = DeTable::parse_recoverable(&file.text);
+    if !errors.is_empty() {
+        let mut findings: Vec<_> = errors.iter().map(|error| explain(file, error)).collect();
+        findings.dedup_by_key(|finding| finding.place.location.line);
+        report.extend(findings);
+        return None;
+    }
+    for _ in 0..ATTEMPTS {
+        match T::deserialize(toml::de::Deserializer::from(table.clone())) {
+            Ok(value) => return Some(value),
+            Err(error) => {
+                report.push(explain(file, &error));
+                if !remove_at(table.get_mut(), error.span()?.start) {
+                    break;
+                }
+            }
+        }
+    }
+    None
+}
+
+/// Removes the innermost key whose name or value covers `offset`.
+fn remove_at(table: &mut DeTable<'_>, offset: usize) -> bool {
+    fn inside(value: &mut DeValue<'_>, offset: usize) -> bool {
+        match value {
+            DeValue::Table(table) => remove_at(table, offset),
+            DeValue::Array(items) => items.iter_mut().any(|item| inside(item.get_mut(), offset)),
+            _ => false,
+        }
+    }
+    if table.iter_mut().any(|(_, value)| inside(value.get_mut(), offset)) {
+        return true;
+    }
+    let found =
+        table.iter().find(|(key, value)| key.span().contains(&offset) || value.span().contains(&offset));
+    found.map(|(key, _)| key.clone()).is_some_and(|key| table.remove(&key).is_some())
+}
+
+fn explain(file: &TextFile, error: &toml::de::Error) -> Diagnostic {
+    let place =
+        error.span().map_or_else(|| Location::whole(file.name.clone()).into(), |span| file.place(span.start));
+    let message = error.message().trim();
+    // serde words it as: unknown field `x`, expected one of `a`, `b`
+    let mut quoted = message.split('`').skip(1).step_by(2);
+    let what = [("unknown field", "key"), ("unknown variant", "value")]
+        .into_iter()
+        .find_map(|(start, what)| message.starts_with(start).then_some(what));
+    match (what, quoted.next()) {
+        (Some(what), Some(name)) => place.error(format!("unknown {what} `{name}`"), suggest(name, quoted)),
+        _ if place.text.contains(['“', '”', '‘', '’']) => {
+            place.error(message, "use straight quotes: \"")
+        }
+        _ if message.starts_with("invalid type") && message.ends_with("a sequence") => {
+            place.error(message, "write a list in square brackets, even for one item")
+        }
+        _ => place.error(message, "correct this line"),
+    }
+}
+
+/// Where the key at `path` is written, or else the nearest table around it.
+pub fn place_of(file: &TextFile, path: &[&str]) -> Place {
+    let (root, _) = DeTable::parse_recoverable(&file.text);
+    let (mut table, mut offset) = (Some(root.get_ref()), None);
+    for name in path {
+        let found =
+            table.and_then(|table| table.iter().find(|(key, _)| key.get_ref().eq_ignore_ascii_case(name)));
+        offset = found.map(|(key, _)| key.span().start).or(offset);
+        table = found.and_then(|(_, value)| value.get_ref().as_table());
+    }
+    offset.map_or_else(|| Location::whole(file.name.clone()).into(), |offset| file.place(offset))
+}

@@ -1,0 +1,99 @@
+//! `sievegate.toml`. Every key has a default, and an unknown key is an error.
+
+pub mod document;
+mod sections;
+pub mod values;
+
+use std::collections::BTreeMap;
+use std::ops::Deref;
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+
+pub use self::sections::*;
+use self::values::FilePath;
+use crate::diagnostic::Place;
+use crate::envelope::Channel;
+use crate::site::Site;
+use crate::text_file::{Loader, TextFile};
+
+const SIZE_LIMIT: u64 = 16 << 20;
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Sections {
+    pub milter: MilterSection,
+    pub log: LogSection,
+    pub limits: LimitsSection,
+    pub site: SiteSection,
+    pub access: AccessSection,
+    pub sieve: SieveSection,
+    pub channel: BTreeMap<Channel, ChannelSection>,
+    pub filter_discard: FilterDiscardSection,
+    pub outbox: OutboxSection,
+    pub dns: DnsSection,
+    pub meter: BTreeMap<String, MeterSection>,
+}
+
+#[derive(Debug)]
+pub struct Config {
+    sections: Sections,
+    file: TextFile,
+    folder: PathBuf,
+}
+
+impl Deref for Config {
+    type Target = Sections;
+
+    fn deref(&self) -> &Sections {
+        &self.sections
+    }
+}
+
+impl Config {
+    /// A result does not mean success: the loader's report may hold errors.
+    pub fn load(path: &Path, loader: &mut Loader) -> Option<Self> {
+        let file = loader.read(path, SIZE_LIMIT)?;
+        let sections = document::parse(&file, &mut loader.report)?;
+        Some(Self { sections, file, folder: path.parent().unwrap_or(Path::new("")).into() })
+    }
+
+    pub fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    pub fn path(&self, path: &FilePath) -> PathBuf {
+        self.folder.join(&path.0)
+    }
+
+    /// Reads the file that a key names, if it is set.
+    pub fn read(&self, path: Option<&FilePath>, limit: u64, loader: &mut Loader) -> Option<TextFile> {
+        loader.read(&self.path(path?), limit)
+    }
+
+    /// Where a key is written, such as `["sieve", "user"]`.
+    pub fn place(&self, key: &[&str]) -> Place {
+        document::place_of(&self.file, key)
+    }
+
+    pub fn state_dir(&self) -> PathBuf {
+        match &self.site.state_dir {
+            Some(path) => self.path(path),
+            None if self.folder.starts_with("/etc") => "/var/lib/sievegate".into(),
+            None => self.folder.join("var"),
+        }
+    }
+
+    pub fn to_site(&self) -> Site {
+        let system_name = || nix::unistd::gethostname().ok()?.to_str()?.parse().ok();
+        let hostname = self.site.hostname.clone().or_else(system_name);
+        let names =
+            |domains: &[values::Domain]| domains.iter().map(|domain| domain.0.clone()).collect::<Vec<_>>();
+        Site::new(
+            hostname.as_ref().map_or("localhost", |name| &name.0),
+            &names(&self.site.domains),
+            &names(&self.site.host_names),
+            &self.site.subaddress_delimiter,
+        )
+    }
+}

@@ -1,0 +1,231 @@
+//! The sections that every installation has. docs/configuration.md describes each key.
+
+use std::collections::BTreeMap;
+use std::num::{NonZeroU32, NonZeroUsize};
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::values::{DnsServer, Domain, FilePath, HostPort, Listen, Network, Period, Permissions, Size};
+use crate::clock::{DAY, HOUR, MINUTE};
+
+/// Declares a section with each key's default beside it. A key without one has its type's.
+macro_rules! section {
+    ($(#[$meta:meta])* $name:ident { $($(#[$key_meta:meta])* $key:ident: $type:ty $(= $default:expr)?,)+ }) => {
+        $(#[$meta])*
+        #[derive(Clone, Debug, PartialEq, serde::Deserialize)]
+        #[serde(default, deny_unknown_fields)]
+        pub struct $name {
+            $($(#[$key_meta])* pub $key: $type,)+
+        }
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self { $($key: section!(@default $($default)?),)+ }
+            }
+        }
+    };
+    (@default) => { Default::default() };
+    (@default $default:expr) => { $default };
+}
+pub(super) use section;
+
+pub(super) fn loopback(port: u16) -> HostPort {
+    HostPort { host: "127.0.0.1".into(), port }
+}
+
+section!(MilterSection {
+    listen: Listen = Listen::Tcp(loopback(8899)),
+    mode: Mode,
+    socket_mode: Permissions = Permissions(0o660),
+    socket_group: Option<String>,
+    max_connections: NonZeroUsize = const { NonZeroUsize::new(10_000).unwrap() },
+    /// Sendmail waits 10 seconds for an answer unless told otherwise.
+    max_delay: Period = Period::seconds(8),
+    drain_timeout: Period = Period::seconds(30),
+    watch: bool = true,
+});
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Mode {
+    #[default]
+    Enforce,
+    Observe,
+}
+
+section!(LogSection {
+    format: LogFormat,
+    level: LogLevel,
+    syslog_socket: FilePath = FilePath("/dev/log".into()),
+});
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    #[default]
+    #[serde(alias = "text")]
+    Stderr,
+    Json,
+    Syslog,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogLevel {
+    Error,
+    Warn,
+    #[default]
+    Info,
+    Debug,
+}
+
+section!(LimitsSection {
+    message_size: Size = Size(100 << 20),
+    header_size: Size = Size(2 << 20),
+    headers: usize = 20_000,
+    recipients: usize = 20_000,
+});
+
+section!(SiteSection {
+    domains: Vec<Domain>,
+    hostname: Option<Domain>,
+    host_names: Vec<Domain>,
+    subaddress_delimiter: String = "+".into(),
+    aliases: Option<FilePath>,
+    state_dir: Option<FilePath>,
+});
+
+section!(AccessSection {
+    mappings: Option<FilePath>,
+    general: Option<FilePath>,
+    #[serde(alias = "access_orcpt")]
+    orcpt: bool,
+    use_auth_return: bool,
+    use_orig_return: bool,
+    port_application_info: bool,
+});
+
+section!(SieveSection {
+    system: Option<FilePath>,
+    domain: Option<String>,
+    household: Option<String>,
+    user: Option<String>,
+    collection: Option<String>,
+    global: Option<FilePath>,
+    fileinto: Option<String>,
+    on_system_error: OnSystemError,
+    time_limit: Period = Period::seconds(5),
+    max_redirects: usize = 32,
+    redirect_sender: RedirectSender,
+    redirect_resent: bool = true,
+    cache_size: Size = Size(256 << 20),
+    lists: BTreeMap<String, FilePath>,
+    upstream: UpstreamSection,
+});
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum OnSystemError {
+    #[default]
+    Tempfail,
+    Ignore,
+}
+
+/// The envelope sender of a redirect to an outside address, where the script does not say.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum RedirectSender {
+    #[default]
+    Keep,
+    Owner,
+}
+
+section!(
+    /// Scores that a scanner before us wrote into the message.
+    UpstreamSection {
+        spam_header: Option<String>,
+        virus_header: Option<String>,
+        relays: Vec<Network>,
+        forgeries_stripped: bool,
+        spam_certain: f64 = 10.0,
+    }
+);
+
+section!(ChannelSection {
+    domains: Vec<String>,
+    daemon_names: Vec<String>,
+    ports: Vec<u16>,
+    table: Option<String>,
+    internal: Option<bool>,
+    source_filter: Option<FilePath>,
+    destination_filter: Option<FilePath>,
+    filter: Option<String>,
+    fileinto: Option<String>,
+});
+
+section!(FilterDiscardSection {
+    retain: Period = Period(7 * DAY),
+    retain_jettisoned: Option<Period>,
+});
+
+impl FilterDiscardSection {
+    pub fn for_jettisoned(&self) -> Duration {
+        self.retain_jettisoned.unwrap_or(self.retain).0
+    }
+}
+
+section!(OutboxSection {
+    relay: HostPort = loopback(10026),
+    dsn: DsnPolicy,
+    retry: Period = Period::seconds(5),
+    give_up_after: Period = Period(5 * DAY),
+    notices_per_hour: u32 = 100,
+});
+
+/// Who is told that some recipients rejected their message.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum DsnPolicy {
+    #[default]
+    Verified,
+    Always,
+    Never,
+}
+
+section!(DnsSection {
+    servers: Vec<DnsServer>,
+    deadline: Period = Period::seconds(5),
+});
+
+section!(MeterSection {
+    #[serde(rename = "type")]
+    kind: MeterKind,
+    quota: u32 = 100,
+    quota_time: Period = Period(MINUTE),
+    max_entries: NonZeroU32 = const { NonZeroU32::new(100_000).unwrap() },
+    nocase: bool,
+    penalize: bool,
+    block_time: Period = Period(5 * MINUTE),
+    resubmit_time: Period = Period(4 * HOUR),
+    inactivity_time: Period = Period(7 * DAY),
+});
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum MeterKind {
+    #[default]
+    Throttle,
+    Greylisting,
+    Simple,
+}
+
+impl MeterKind {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Throttle => "throttle",
+            Self::Greylisting => "greylisting",
+            Self::Simple => "simple",
+        }
+    }
+}

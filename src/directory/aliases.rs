@@ -1,0 +1,283 @@
+//! Aliases in the text of Postfix's virtual(5) or of aliases(5), expanded as the MTA will.
+
+use std::collections::{HashMap, HashSet};
+
+use crate::address::Address;
+use crate::diagnostic::{Location, Place, Report};
+use crate::site::{Mailbox, Site};
+use crate::text_file::TextFile;
+
+/// Postfix's own limits are 1,000 for both.
+const MAX_TARGETS: usize = 10_000;
+const MAX_DEPTH: usize = 100;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Target {
+    Address(Address),
+    /// `@example.net`: the same user there.
+    Domain(String),
+    /// A pipe, a file, `:include:` or `\user`: only the MTA can deliver to it.
+    Opaque,
+}
+
+#[derive(Clone, Debug)]
+pub struct Alias {
+    pub targets: Vec<Target>,
+    /// Whether a subaddress that the key did not name goes on to the targets. By default Postfix
+    /// does that for virtual(5) and not for aliases(5).
+    pub passes_subaddress: bool,
+    pub at: Location,
+}
+
+#[derive(Debug, Default)]
+pub struct Aliases(HashMap<String, Alias>);
+
+/// Who is behind an address.
+#[derive(Debug, Default)]
+pub struct Expansion {
+    pub mailboxes: Vec<Mailbox>,
+    /// Whether some of it goes where we cannot see.
+    pub is_partly_opaque: bool,
+    /// Whether the MTA would expand one of the mailboxes again.
+    names_itself: bool,
+    pub at: Option<Location>,
+}
+
+impl Expansion {
+    /// Whether sending to the mailboxes one by one is the same as sending to the alias.
+    pub fn can_be_split(&self) -> bool {
+        !self.is_partly_opaque && !self.names_itself
+    }
+}
+
+impl Aliases {
+    pub fn parse(file: &TextFile, report: &mut Report) -> Self {
+        let mut entries: Vec<(u32, &str, String)> = Vec::new();
+        for (number, line) in
+            file.lines().filter(|(_, line)| !line.trim().is_empty() && !line.trim().starts_with('#'))
+        {
+            match entries.last_mut().filter(|_| line.starts_with(char::is_whitespace)) {
+                Some((.., text)) => text.push_str(line),
+                None => entries.push((number, line, line.trim_start().to_owned())),
+            }
+        }
+        let mut aliases = HashMap::<String, Alias>::new();
+        for (number, line, text) in entries {
+            let key_end =
+                split_unquoted(&text, |c| c == ':' || c.is_whitespace()).next().unwrap_or_default().len();
+            let (key, rest) = text.split_at(key_end);
+            let after_colon =
+                rest.trim_start().strip_prefix(':').filter(|rest| !rest.starts_with("include:"));
+            let targets = targets(after_colon.unwrap_or(rest), after_colon.is_some());
+            let key = if key.starts_with('@') {
+                key.to_lowercase()
+            } else {
+                Address::from_path(key.as_bytes()).key()
+            };
+            if targets.is_empty() {
+                report.push(
+                    file.place_of(line)
+                        .error("this alias has no target", "write the addresses after the name"),
+                );
+            } else if let Some(first) = aliases.get(&key) {
+                let cause =
+                    format!("this alias already stands at {}, which is the one that counts", first.at);
+                report.push(file.place_of(line).warning(cause, "remove one of them"));
+            } else {
+                aliases.insert(
+                    key,
+                    Alias { targets, passes_subaddress: after_colon.is_none(), at: file.location(number) },
+                );
+            }
+        }
+        Self(aliases)
+    }
+
+    /// Names the aliases that cannot be split.
+    pub fn lint(&self, site: &Site, report: &mut Report) {
+        for (key, alias) in &self.0 {
+            let probe = if key.starts_with('@') { format!("anyone{key}") } else { key.clone() };
+            let mut walk = Walk::new(site, site.mailbox(&Address::from_path(probe.as_bytes())));
+            while let Some(mailbox) = walk.next() {
+                walk.answer(self.find(&mailbox), mailbox);
+            }
+            if walk.finish().is_some_and(|expansion| !expansion.can_be_split()) {
+                report.push(Place::from(alias.at.clone()).warning(
+                    format!("`{key}` leads to a pipe, a file, an include or itself, so it is delivered whole if any target keeps"),
+                    "to give each target its own verdict, list only final addresses",
+                ));
+            }
+        }
+    }
+
+    /// The alias for `mailbox` in the order of virtual(5), and whether its key names the subaddress.
+    pub fn find(&self, mailbox: &Mailbox) -> Option<(&Alias, bool)> {
+        if self.0.is_empty() {
+            return None;
+        }
+        let local = mailbox.address.local().to_lowercase();
+        let keys = [
+            Some((format!("{local}@{}", mailbox.domain), true)),
+            Some((mailbox.key(), false)),
+            mailbox.is_local.then_some((local, true)),
+            mailbox.is_local.then(|| (mailbox.user.clone(), false)),
+            Some((format!("@{}", mailbox.domain), false)),
+        ];
+        keys.into_iter().flatten().find_map(|(key, is_exact)| Some((self.0.get(&key)?, is_exact)))
+    }
+}
+
+/// An expansion under way. The caller does each look-up, which may have to wait for a directory.
+pub struct Walk<'a> {
+    site: &'a Site,
+    /// Each mailbox still to look up, with the aliases that led to it.
+    pending: Vec<(Mailbox, Vec<String>)>,
+    path: Vec<String>,
+    seen: HashSet<String>,
+    expansion: Expansion,
+}
+
+impl<'a> Walk<'a> {
+    pub fn new(site: &'a Site, start: Mailbox) -> Self {
+        Self {
+            site,
+            pending: vec![(start, Vec::new())],
+            path: Vec::new(),
+            seen: HashSet::new(),
+            expansion: Expansion::default(),
+        }
+    }
+
+    pub fn next(&mut self) -> Option<Mailbox> {
+        while let Some((mailbox, path)) = self.pending.pop() {
+            let key = mailbox.address.key();
+            if path.contains(&key) || path.len() > MAX_DEPTH || self.seen.len() > MAX_TARGETS {
+                self.expansion.is_partly_opaque = true;
+            } else if self.seen.insert(key) {
+                self.path = path;
+                return Some(mailbox);
+            }
+        }
+        None
+    }
+
+    /// Takes what was found for the mailbox that [`Self::next`] gave.
+    pub fn answer(&mut self, found: Option<(&Alias, bool)>, mailbox: Mailbox) {
+        let Some((alias, is_exact)) = found else { return self.expansion.mailboxes.push(mailbox) };
+        let (mut others, mut names_itself, mut is_opaque) = (Vec::new(), false, false);
+        for target in &alias.targets {
+            let address = match (target, &mailbox.subaddress) {
+                (Target::Opaque, _) => {
+                    is_opaque = true;
+                    continue;
+                }
+                (Target::Domain(domain), _) => Address::new(mailbox.address.local(), domain),
+                (Target::Address(address), Some(subaddress)) if alias.passes_subaddress && !is_exact => {
+                    Address::new(
+                        &format!("{}{}{subaddress}", address.local(), self.site.delimiter()),
+                        address.domain(),
+                    )
+                }
+                (Target::Address(address), _) => address.clone(),
+            };
+            let target = self.site.mailbox(&address);
+            if target.key() == mailbox.key() && (!is_exact || target.subaddress == mailbox.subaddress) {
+                names_itself = true;
+            } else {
+                others.push(target);
+            }
+        }
+        if is_opaque || !others.is_empty() {
+            self.expansion.at.get_or_insert_with(|| alias.at.clone());
+            self.expansion.names_itself |= names_itself;
+            self.expansion.is_partly_opaque |= is_opaque;
+        }
+        let path = [&self.path[..], &[mailbox.address.key()]].concat();
+        self.pending.extend(others.into_iter().rev().map(|target| (target, path.clone())));
+        self.expansion.mailboxes.extend(names_itself.then_some(mailbox));
+    }
+
+    /// `None` if the address is no alias.
+    pub fn finish(self) -> Option<Expansion> {
+        self.expansion.at.is_some().then_some(self.expansion)
+    }
+}
+
+fn split_unquoted(text: &str, is_separator: impl Fn(char) -> bool) -> impl Iterator<Item = &str> {
+    let mut is_quoted = false;
+    text.split(move |c| {
+        is_quoted ^= c == '"';
+        !is_quoted && is_separator(c)
+    })
+}
+
+/// Only aliases(5) has pipes and files, and only virtual(5) parts its targets by white space.
+fn targets(text: &str, is_aliases: bool) -> Vec<Target> {
+    let target = |item: &str| match item.trim_matches('"').as_bytes() {
+        [b'|' | b'/' | b'\\' | b':', ..] => Target::Opaque,
+        [b'@', ..] if !item.contains(':') => Target::Domain(item[1..].to_owned()),
+        _ => Target::Address(Address::from_path(item.as_bytes())),
+    };
+    let items = split_unquoted(text, |c| c == ',' || (!is_aliases && c.is_whitespace())).map(str::trim);
+    let items = items.flat_map(|item| match target(item) == Target::Opaque || item.contains(['<', '(']) {
+        true => vec![item],
+        false => split_unquoted(item, char::is_whitespace).collect(),
+    });
+    items.filter(|item| !item.is_empty()).map(target).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    fn expand(text: &str, address: &str) -> Option<(String, bool)> {
+        let site = Site::new("mx.test", &["example.org".into(), "example.net".into()], &[], "+");
+        let aliases = Aliases::parse(&TextFile::new("aliases", text), &mut Report::default());
+        let mut walk = Walk::new(&site, site.mailbox(&address.parse().unwrap()));
+        while let Some(mailbox) = walk.next() {
+            walk.answer(aliases.find(&mailbox), mailbox);
+        }
+        let expansion = walk.finish()?;
+        let targets: Vec<_> = expansion.mailboxes.iter().map(|mailbox| mailbox.address.plain()).collect();
+        Some((targets.join(" "), expansion.can_be_split()))
+    }
+
+    #[test]
+    fn expansion_follows_postfix() {
+        let text = "# people\ninfo@example.org ann, team\n  far@x.test\nteam: bob, ann\ninfo+vip@example.org cy\n\
+                    @example.net dee@example.net\neve@example.net eve@example.net\n@old.test @example.org\n\
+                    ticket: \"|/bin/rt --queue a,b\", ann\nself: self, bob\nping: pong\npong: ping";
+        for (address, expected) in [
+            ("INFO@example.org", Some(("ann@example.org bob@example.org far@x.test", true))),
+            ("info+vip@example.org", Some(("cy@example.org", true))),
+            ("team+x@example.org", Some(("bob@example.org ann@example.org", true))),
+            ("who+x@example.net", Some(("dee+x@example.net", true))),
+            ("bob+x@old.test", Some(("bob+x@example.org", true))),
+            ("eve+x@example.net", None),
+            ("team@x.test", None),
+            ("ticket@example.org", Some(("ann@example.org", false))),
+            ("self@example.org", Some(("self@example.org bob@example.org", false))),
+            ("ping@example.org", Some(("", false))),
+        ] {
+            assert_eq!(
+                expand(text, address),
+                expected.map(|(targets, split)| (targets.into(), split)),
+                "{address}"
+            );
+        }
+    }
+
+    proptest! {
+        #![proptest_config(seeded(512))]
+
+        #[test]
+        fn an_alias_that_can_be_split_leads_to_someone(text in "(([abc]|@example.org):? ([abc]|a\\+x|[|\" ,@]){1,4}\n){0,6}") {
+            if let Some((targets, can_be_split)) = expand(&text, "a@example.org") {
+                prop_assert!(!targets.is_empty() || !can_be_split);
+            }
+        }
+    }
+}

@@ -1,0 +1,4 @@
+//! What the site knows about its people: who is behind an alias, and where their scripts are.
+
+pub mod aliases;
+pub mod template;

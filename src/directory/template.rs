@@ -1,0 +1,239 @@
+//! Templates such as `$U@$D.sieve` and `$U+$S@$D`, which make a path or an address of a recipient.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use crate::address::Address;
+use crate::site::{Mailbox, Site};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Value {
+    Address,
+    Domain,
+    Host,
+    LocalPart,
+    User,
+    Subaddress,
+    /// The domain, unless it is the site's first.
+    HostedDomain,
+    Home,
+}
+
+/// What happens when a value is absent: `$S`, `$1S`, `$2S` and `$3S`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum IfAbsent {
+    Fail,
+    Nothing,
+    DropBefore,
+    DropAfter,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Piece {
+    Char(char),
+    Value(Value, IfAbsent),
+    Lower,
+    Upper,
+    Unchanged,
+}
+
+#[derive(Clone, Debug)]
+pub struct Template(Vec<Piece>);
+
+impl Template {
+    /// An error is a cause and a cure.
+    pub fn parse(source: &str) -> Result<Self, (String, &'static str)> {
+        let (mut pieces, mut chars) = (Vec::new(), source.chars().peekable());
+        while let Some(c) = chars.next() {
+            if c != '$' {
+                pieces.push(Piece::Char(c));
+                continue;
+            }
+            let if_absent = match chars.next_if(|c| ('1'..='3').contains(c)) {
+                None => IfAbsent::Fail,
+                Some('1') => IfAbsent::Nothing,
+                Some('2') => IfAbsent::DropBefore,
+                Some(_) => IfAbsent::DropAfter,
+            };
+            let value = |value| Piece::Value(value, if_absent);
+            pieces.push(match chars.next().unwrap_or(' ').to_ascii_uppercase() {
+                '$' => Piece::Char('$'),
+                '\\' => Piece::Lower,
+                '^' => Piece::Upper,
+                '_' => Piece::Unchanged,
+                '~' => value(Value::Home),
+                'A' => value(Value::Address),
+                'D' => value(Value::Domain),
+                'H' => value(Value::Host),
+                'I' => value(Value::HostedDomain),
+                'L' => value(Value::LocalPart),
+                'M' | 'U' => value(Value::User),
+                'S' => value(Value::Subaddress),
+                tag @ ('E' | 'F' | 'G' | 'P') => {
+                    let cause =
+                        format!("`${tag}` stands for a directory attribute that a milter does not have");
+                    return Err((cause, "build the name from `$U` and `$D`"));
+                }
+                tag => {
+                    return Err((
+                        format!("unknown substitution `${tag}`"),
+                        "use $U $D $A $L $H $S $I $M $~ or $$",
+                    ));
+                }
+            });
+        }
+        Ok(Self(pieces))
+    }
+
+    pub fn uses_subaddress(&self) -> bool {
+        self.0.iter().any(|piece| {
+            matches!(piece, Piece::Value(Value::Subaddress | Value::LocalPart | Value::Address, _))
+        })
+    }
+
+    /// The text before the first substitution.
+    pub fn fixed_front(&self) -> String {
+        self.0.iter().map_while(|piece| if let Piece::Char(c) = piece { Some(c) } else { None }).collect()
+    }
+
+    fn render(
+        &self,
+        site: &Site,
+        mailbox: &Mailbox,
+        subaddress: Option<&str>,
+        clean: fn(&str) -> String,
+    ) -> Option<String> {
+        let Mailbox { user, domain, .. } = mailbox;
+        let local = || {
+            subaddress
+                .map_or_else(|| user.clone(), |subaddress| format!("{user}{}{subaddress}", site.delimiter()))
+        };
+        let (mut text, mut case, mut pieces) = (String::new(), Piece::Unchanged, self.0.iter());
+        while let Some(&piece) = pieces.next() {
+            let (part, if_absent) = match piece {
+                Piece::Char(c) => (Some(c.to_string()), IfAbsent::Fail),
+                Piece::Lower | Piece::Upper | Piece::Unchanged => {
+                    case = piece;
+                    continue;
+                }
+                Piece::Value(value, if_absent) => {
+                    let part = match value {
+                        Value::Address => Some(clean(&format!("{}@{domain}", local()))),
+                        Value::Domain => Some(clean(domain)),
+                        Value::Host => domain.split('.').next().map(clean),
+                        Value::LocalPart => Some(clean(&local())),
+                        Value::User => Some(clean(user)),
+                        Value::Subaddress => subaddress.map(clean),
+                        Value::HostedDomain => (*domain != site.primary).then(|| clean(domain)),
+                        Value::Home => home(user),
+                    };
+                    (part.filter(|part| !part.is_empty()), if_absent)
+                }
+            };
+            match (part, if_absent) {
+                (Some(part), _) if case == Piece::Lower => text += &part.to_lowercase(),
+                (Some(part), _) if case == Piece::Upper => text += &part.to_uppercase(),
+                (Some(part), _) => text += &part,
+                (None, IfAbsent::Fail) => return None,
+                (None, IfAbsent::Nothing) => {}
+                (None, IfAbsent::DropBefore) => drop(text.pop()),
+                (None, IfAbsent::DropAfter) => drop(pieces.next()),
+            }
+        }
+        Some(text)
+    }
+
+    /// The file for `mailbox`. No address can lead out of the folder that the template names.
+    pub fn path(
+        &self,
+        folder: &Path,
+        site: &Site,
+        mailbox: &Mailbox,
+        subaddress: Option<&str>,
+    ) -> Option<PathBuf> {
+        let text = self.render(site, mailbox, subaddress, file_name)?;
+        if matches!(self.0.first(), Some(Piece::Char('/') | Piece::Value(Value::Home, _))) {
+            return Some(text.into());
+        }
+        let mut path = OsString::from(if folder.as_os_str().is_empty() { Path::new(".") } else { folder });
+        path.push("/");
+        path.push(text);
+        Some(path.into())
+    }
+
+    /// The address at which `mailbox` gets mail for `folder`, if there is one.
+    pub fn folder_address(&self, site: &Site, mailbox: &Mailbox, folder: &str) -> Option<Address> {
+        let text =
+            self.render(site, mailbox, Some(folder).filter(|folder| fits_address(folder)), str::to_owned)?;
+        let (local, domain) = text.rsplit_once('@').unwrap_or((&text, &mailbox.domain));
+        // RFC 5321 §4.5.3.1.1
+        Some(Address::new(local, domain))
+            .filter(|address| local.len() <= 64 && address.is_well_formed() && fits_address(folder))
+    }
+}
+
+/// Whether a folder's name can be a subaddress. `@`, `%` and `!` would route the mail elsewhere,
+/// and what is not ASCII would need SMTPUTF8 all the way.
+pub fn fits_address(folder: &str) -> bool {
+    !folder.is_empty() && folder.chars().all(|c| c.is_ascii_alphanumeric() || " -_./&+=#'~".contains(c))
+}
+
+/// Text as one harmless component of a path.
+pub fn file_name(text: &str) -> String {
+    let text = text.replace('%', "%25").replace('/', "%2F").replace('\0', "%00");
+    text.strip_prefix('.').map(|rest| format!("%2E{rest}")).unwrap_or(text)
+}
+
+fn home(user: &str) -> Option<String> {
+    let account = crate::blocking::run(|| nix::unistd::User::from_name(user)).ok()??;
+    account.dir.into_os_string().into_string().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::Component;
+
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    fn path(template: &str, address: &Address) -> Option<PathBuf> {
+        let site = Site::new("mx.test", &["example.org".into()], &[], "+");
+        let mailbox = site.mailbox(address);
+        Template::parse(template).unwrap().path("s".as_ref(), &site, &mailbox, mailbox.subaddress.as_deref())
+    }
+
+    #[test]
+    fn each_substitution_gives_its_part() {
+        for (template, address, expected) in [
+            (
+                "$A,$L,$u,$M,$S,$D,$H,$I,$$",
+                "Ann+x@Mail.Test",
+                Some("s/ann+x@mail.test,ann+x,ann,ann,x,mail.test,mail,mail.test,$"),
+            ),
+            (r"$^$U$\A$_B", "ann@example.org", Some("s/ANNaB")),
+            ("$U-$1S-$2S.$3S-$2I", "ann@example.org", Some("s/ann-")),
+            ("$U$S", "ann@example.org", None),
+            ("$I", "ann@example.org", None),
+            ("$U", r#""../a"@example.org"#, Some("s/%2E.%2Fa")),
+        ] {
+            assert_eq!(path(template, &address.parse().unwrap()), expected.map(PathBuf::from), "{template}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(seeded(1024))]
+
+        #[test]
+        fn no_address_leaves_the_folder(
+            local in "[./+a%]{0,8}",
+            domain in "[./a]{0,6}",
+            template in prop::sample::select(vec!["$1S/$U", "$D/$H/$L/x", "$A.sieve", "$U$1S/$3I/a"]),
+        ) {
+            if let Some(path) = path(template, &Address::new(&local, &domain)) {
+                prop_assert!(path.starts_with("s") && path.components().all(|part| matches!(part, Component::Normal(_))));
+            }
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! DNS answers written by hand, for policy tests.
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::IpAddr;
+use std::str::FromStr;
+
+use hickory_resolver::proto::rr::RecordType;
+
+use super::{Record, reverse_name};
+use crate::config::values::deserialize_from_text;
+
+#[derive(Clone, Debug, Default, serde::Deserialize)]
+#[serde(from = "BTreeMap<String, Vec<Answer>>")]
+pub struct Zone(HashMap<String, Vec<Answer>>);
+
+/// One record, or `None` for a server that fails.
+#[derive(Clone, Debug)]
+struct Answer(Option<Record>);
+
+deserialize_from_text!(Answer);
+
+impl FromStr for Answer {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (kind, data) = text.split_once(' ').unwrap_or((text, ""));
+        let name = |text: &str| text.trim().trim_end_matches('.').to_ascii_lowercase();
+        let record = match &*kind.to_ascii_uppercase() {
+            "SERVFAIL" => return Ok(Self(None)),
+            "A" | "AAAA" => data.trim().parse().ok().map(Record::Address),
+            "MX" => data
+                .split_once(' ')
+                .and_then(|(order, host)| Some(Record::Mx(order.parse().ok()?, name(host)))),
+            "PTR" => Some(Record::Ptr(name(data))),
+            "TXT" => Some(Record::Text(data.into())),
+            _ => None,
+        };
+        let forms = "A 192.0.2.1, AAAA ::1, MX 10 host, PTR host, TXT words or SERVFAIL";
+        record
+            .map(|record| Self(Some(record)))
+            .ok_or_else(|| format!("`{text}` is not an answer such as {forms}"))
+    }
+}
+
+/// An IP address as a name stands for its reverse name.
+impl From<BTreeMap<String, Vec<Answer>>> for Zone {
+    fn from(written: BTreeMap<String, Vec<Answer>>) -> Self {
+        let key = |name: String| {
+            name.parse().map_or_else(|_| name.trim_end_matches('.').to_lowercase(), reverse_name)
+        };
+        Self(written.into_iter().map(|(name, answers)| (key(name), answers)).collect())
+    }
+}
+
+impl Zone {
+    pub(super) fn records(&self, name: &str, kind: RecordType) -> Result<Vec<Record>, String> {
+        let answers = self.0.get(&name.to_lowercase()).or_else(|| self.0.get("*")).into_iter().flatten();
+        let mut records: Vec<_> =
+            answers.map(|answer| answer.0.clone()).collect::<Option<_>>().ok_or("SERVFAIL")?;
+        records.retain(|record| match record {
+            Record::Address(IpAddr::V4(_)) => kind == RecordType::A,
+            Record::Address(IpAddr::V6(_)) => kind == RecordType::AAAA,
+            _ => true,
+        });
+        Ok(records)
+    }
+}

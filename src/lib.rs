@@ -1,0 +1,24 @@
+#![allow(dead_code, unused_imports)]
+mod address;
+mod blocking;
+mod clock;
+mod config;
+mod database;
+mod diagnostic;
+mod directory;
+mod dns;
+mod envelope;
+mod escape;
+mod lookup;
+mod mapping;
+mod message;
+mod metrics;
+mod outbox;
+mod reply;
+mod site;
+mod spool;
+mod state;
+#[cfg(test)]
+mod testing;
+mod text_file;
+mod trace;

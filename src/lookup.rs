@@ -1,0 +1,45 @@
+//! The three outcomes of asking DNS, a directory or a store.
+
+/// "Could not tell" is never "no": a caller must say what it does about each.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Lookup<T> {
+    Found(T),
+    Missing,
+    /// Already logged and counted.
+    Failed(String),
+}
+
+impl<T> Lookup<T> {
+    pub fn map<U>(self, change: impl FnOnce(T) -> U) -> Lookup<U> {
+        self.and_then(|found| Lookup::Found(change(found)))
+    }
+
+    pub fn and_then<U>(self, next: impl FnOnce(T) -> Lookup<U>) -> Lookup<U> {
+        match self {
+            Self::Found(found) => next(found),
+            Self::Missing => Lookup::Missing,
+            Self::Failed(why) => Lookup::Failed(why),
+        }
+    }
+
+    /// For the trace.
+    pub fn describe(&self, found: impl FnOnce(&T) -> String) -> String {
+        match self {
+            Self::Found(value) => found(value),
+            Self::Missing => "nothing".into(),
+            Self::Failed(why) => format!("could not tell: {why}"),
+        }
+    }
+
+    /// Logs and counts the failure.
+    pub fn failed(kind: &'static str, subject: &str, why: impl std::fmt::Display) -> Self {
+        crate::metrics::lookup_failed(kind, subject, &why);
+        Self::Failed(why.to_string())
+    }
+}
+
+impl<T> From<Option<T>> for Lookup<T> {
+    fn from(value: Option<T>) -> Self {
+        value.map_or(Self::Missing, Self::Found)
+    }
+}

@@ -1,0 +1,101 @@
+//! The names of the built-in callouts. What they do is the caller's business.
+
+use crate::diagnostic::suggest;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Routine {
+    Dns(DnsRoutine),
+    /// conn_throttle's `throttle`, and `throttle_p` which penalizes.
+    Connections {
+        penalize: bool,
+    },
+    Meter(MeterRoutine),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum DnsRoutine {
+    Verify,
+    Domain,
+    DomainPort,
+    DomainWarn,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum MeterRoutine {
+    Throttle,
+    Query,
+    Greylisting,
+    Store,
+    Fetch,
+    Remove,
+    Adjust,
+    Test,
+    AdjustAndTest,
+}
+
+/// Each image, routine and what it takes. Square brackets mark what may be left out.
+const ROUTINES: [(&str, &str, &str, Routine); 15] = [
+    ("dns_verify", "dns_verify", "name|if-found|if-missing[|if-error]", Routine::Dns(DnsRoutine::Verify)),
+    ("dns_verify", "dns_verify_domain", "ip,zone[,text]", Routine::Dns(DnsRoutine::Domain)),
+    ("dns_verify", "dns_verify_domain_port", "ip,zone[,text]", Routine::Dns(DnsRoutine::DomainPort)),
+    ("dns_verify", "dns_verify_domain_warn", "ip,zone[,text[,header]]", Routine::Dns(DnsRoutine::DomainWarn)),
+    ("conn_throttle", "throttle", "ip,max", Routine::Connections { penalize: false }),
+    ("conn_throttle", "throttle_p", "ip,max", Routine::Connections { penalize: true }),
+    ("check_metermaid", "throttle", "table,key", Routine::Meter(MeterRoutine::Throttle)),
+    ("check_metermaid", "query", "table,key", Routine::Meter(MeterRoutine::Query)),
+    ("check_metermaid", "greylisting", "table,key", Routine::Meter(MeterRoutine::Greylisting)),
+    ("check_metermaid", "store", "table,key,value", Routine::Meter(MeterRoutine::Store)),
+    ("check_metermaid", "fetch", "table,key", Routine::Meter(MeterRoutine::Fetch)),
+    ("check_metermaid", "remove", "table,key", Routine::Meter(MeterRoutine::Remove)),
+    ("check_metermaid", "adjust", "table,key,delta", Routine::Meter(MeterRoutine::Adjust)),
+    ("check_metermaid", "test", "table,key,comparison", Routine::Meter(MeterRoutine::Test)),
+    (
+        "check_metermaid",
+        "adjust_and_test",
+        "table,key,delta,comparison",
+        Routine::Meter(MeterRoutine::AdjustAndTest),
+    ),
+];
+
+impl Routine {
+    /// The image's folder, prefix, extension and case do not count. An error is a cause and a cure.
+    pub(super) fn find(image: &str, routine: &str) -> Result<Self, (String, String)> {
+        let (image, routine) = (image.to_ascii_lowercase(), routine.to_ascii_lowercase());
+        let file = image.rsplit(['/', '\\', ':']).next().unwrap_or_default();
+        let base = file.split('.').next().unwrap_or_default();
+        let of_image = ROUTINES.iter().filter(|(name, ..)| base.ends_with(name));
+        match of_image.clone().find(|(_, name, ..)| *name == routine) {
+            Some(&(.., found)) => Ok(found),
+            None if of_image.clone().next().is_some() => Err((
+                format!("{base} has no routine `{routine}`"),
+                suggest(&routine, of_image.map(|row| row.1)),
+            )),
+            None => {
+                let cure = suggest(base, ["dns_verify", "conn_throttle", "check_metermaid"]);
+                Err((format!("the callout `{base}` is not built in, and no library is loaded"), cure))
+            }
+        }
+    }
+
+    fn row(self) -> (&'static str, &'static str) {
+        ROUTINES.iter().find(|row| row.3 == self).map_or(("", ""), |row| (row.1, row.2))
+    }
+
+    pub fn name(self) -> &'static str {
+        self.row().0
+    }
+
+    pub fn usage(self) -> &'static str {
+        self.row().1
+    }
+
+    pub fn separator(self) -> char {
+        if self == Self::Dns(DnsRoutine::Verify) { '|' } else { ',' }
+    }
+
+    /// The fewest and the most arguments.
+    pub fn arity(self) -> (usize, usize) {
+        let count = |usage: &str| usage.split(self.separator()).count();
+        (count(self.usage().split('[').next().unwrap_or_default()), count(self.usage()))
+    }
+}

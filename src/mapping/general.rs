@@ -1,0 +1,95 @@
+//! The general database: exact keys, whose values are read as templates.
+
+use std::collections::HashMap;
+
+use super::lines::Line;
+use super::template::Template;
+use super::text::{Author, Text};
+use crate::diagnostic::{Diagnostic, Location, Place};
+
+/// A value, parsed once however many keys have it.
+#[derive(Debug)]
+pub struct Value {
+    pub template: Template,
+    pub written: Box<str>,
+    /// Where it first stands.
+    pub location: Location,
+}
+
+#[derive(Debug, Default)]
+pub struct General {
+    /// In lower case, with an index into `values`.
+    keys: HashMap<Box<str>, (u32, Location)>,
+    values: Vec<Value>,
+}
+
+impl General {
+    pub fn get(&self, key: &str) -> Option<(&Value, &Location)> {
+        let (value, location) = self.keys.get(&*key.to_lowercase())?;
+        Some((&self.values[*value as usize], location))
+    }
+
+    pub fn values(&self) -> &[Value] {
+        &self.values
+    }
+
+    pub fn len(&self) -> usize {
+        self.keys.len()
+    }
+}
+
+#[derive(Default)]
+pub struct Builder {
+    pub general: General,
+    known_values: HashMap<Box<str>, u32>,
+}
+
+impl Builder {
+    pub fn line(&mut self, line: &Line<'_>) -> Result<(), Diagnostic> {
+        let text = line.pieces.concat();
+        let (key, value) = split_key(&text);
+        if key.is_empty() {
+            return Err(line
+                .place()
+                .error("a key must start in column 1", "remove the white space before it"));
+        }
+        let location = line.file.location(line.number);
+        if let Some((_, first)) = self.general.keys.get(&*key) {
+            let cause = format!("this key already stands at {first}, which is the one that counts");
+            return Err(line.place().warning(cause, "remove one of them"));
+        }
+        let index = match self.known_values.get(value) {
+            Some(&index) => index,
+            None => {
+                let template = Template::parse(&Text::new(value, Author::Operator)).map_err(|error| {
+                    let column =
+                        text[..text.trim_end().len() - value.len() + error.at].chars().count() as u32 + 1;
+                    Place { column, ..line.place() }.error(error.cause, error.cure)
+                })?;
+                let index = self.general.values.len() as u32;
+                self.general.values.push(Value {
+                    template,
+                    written: value.into(),
+                    location: location.clone(),
+                });
+                self.known_values.insert(value.into(), index);
+                index
+            }
+        };
+        self.general.keys.insert(key.into(), (index, location));
+        Ok(())
+    }
+}
+
+/// The key in lower case, where a backslash quotes a blank, and the value.
+fn split_key(line: &str) -> (String, &str) {
+    let (mut key, mut chars) = (String::new(), line.char_indices().peekable());
+    while let Some((at, c)) = chars.next() {
+        match c {
+            '\\' => key.push(chars.next_if(|(_, next)| next.is_whitespace()).map_or(c, |(_, blank)| blank)),
+            _ if c.is_whitespace() => return (key.to_lowercase(), line[at..].trim()),
+            _ => key.push(c),
+        }
+    }
+    (key.to_lowercase(), "")
+}

@@ -1,0 +1,100 @@
+//! One recipient's view of a message: the original, and the edits made to it.
+
+use std::collections::BTreeSet;
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+
+use super::header::{self, Field};
+use super::{Mail, Message};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Position {
+    First,
+    Last,
+}
+
+/// Equal versions give equal bytes, so their recipients can share a copy.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Version {
+    /// Stands in for the original after `replace` or `enclose`.
+    rewritten: Option<Rewritten>,
+    /// From the top down.
+    pub prepended: Vec<Field>,
+    /// Indexes into the original's fields.
+    pub deleted: BTreeSet<usize>,
+    pub appended: Vec<Field>,
+}
+
+#[derive(Clone, Debug)]
+struct Rewritten(Arc<Message>);
+
+impl PartialEq for Rewritten {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Eq for Rewritten {}
+
+impl Hash for Rewritten {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        Arc::as_ptr(&self.0).hash(state);
+    }
+}
+
+impl Version {
+    pub fn rewritten(message: Message) -> Self {
+        Self { rewritten: Some(Rewritten(Arc::new(message))), ..Self::default() }
+    }
+
+    pub fn is_rewritten(&self) -> bool {
+        self.rewritten.is_some()
+    }
+
+    pub fn is_original(&self) -> bool {
+        *self == Self::default()
+    }
+
+    /// The message to which the header edits apply.
+    pub fn base<'a>(&'a self, original: &'a Message) -> &'a Message {
+        self.rewritten.as_ref().map_or(original, |rewritten| &rewritten.0)
+    }
+
+    pub fn fields<'a>(&'a self, original: &'a Message) -> impl DoubleEndedIterator<Item = &'a Field> + Clone {
+        let kept =
+            self.base(original).fields.iter().enumerate().filter(|(index, _)| !self.deleted.contains(index));
+        self.prepended.iter().chain(kept.map(|(_, field)| field)).chain(&self.appended)
+    }
+
+    pub fn add(&mut self, field: Field, position: Position) {
+        match position {
+            Position::First => self.prepended.insert(0, field),
+            Position::Last => self.appended.push(field),
+        }
+    }
+
+    /// Deletes the fields at these places in [`Self::fields`].
+    pub fn delete(&mut self, original: &Message, places: &BTreeSet<usize>) {
+        let count = self.base(original).fields.len();
+        let mut chosen = (0..).map(|place| places.contains(&place));
+        self.prepended.retain(|_| chosen.next() != Some(true));
+        let kept = (0..count).filter(|index| !self.deleted.contains(index));
+        let deleted: Vec<_> = kept.filter(|_| chosen.next() == Some(true)).collect();
+        self.deleted.extend(deleted);
+        self.appended.retain(|_| chosen.next() != Some(true));
+    }
+
+    pub fn size(&self, original: &Message) -> u64 {
+        let head: usize = self.fields(original).map(|field| field.bytes().len() + 2).sum();
+        head as u64 + 2 + self.base(original).body.len()
+    }
+
+    /// The bytes of this version, under the field `top`.
+    pub fn to_mail(&self, original: &Message, top: Option<&Field>) -> Mail {
+        Mail {
+            head: header::head_bytes(top.into_iter().chain(self.fields(original))),
+            body: Some(self.base(original).body.clone()),
+            tail: Vec::new(),
+        }
+    }
+}

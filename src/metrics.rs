@@ -1,0 +1,64 @@
+//! What the process counts, in Prometheus's terms. Every label is a word of ours.
+
+use std::fmt::Display;
+use std::sync::LazyLock;
+
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::Registry;
+
+use crate::escape::Escaped;
+
+type Labels<const N: usize> = [(&'static str, &'static str); N];
+
+pub struct Metrics {
+    pub verdicts: Family<Labels<3>, Counter>,
+    pub latency: Family<Labels<1>, Histogram>,
+    pub lookup_failures: Family<Labels<1>, Counter>,
+    pub script_errors: Family<Labels<1>, Counter>,
+    pub reloads: Family<Labels<1>, Counter>,
+    pub connections: Gauge,
+    pub spool_copies: Family<Labels<1>, Gauge>,
+    pub spool_bytes: Gauge,
+    pub outbox_age: Gauge,
+}
+
+pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| Metrics {
+    verdicts: Family::default(),
+    latency: Family::new_with_constructor(|| Histogram::new(exponential_buckets(0.0001, 4.0, 10))),
+    lookup_failures: Family::default(),
+    script_errors: Family::default(),
+    reloads: Family::default(),
+    connections: Gauge::default(),
+    spool_copies: Family::default(),
+    spool_bytes: Gauge::default(),
+    outbox_age: Gauge::default(),
+});
+
+impl Metrics {
+    /// All metrics in the OpenMetrics text format.
+    pub fn render(&self) -> String {
+        let mut registry = Registry::with_prefix("sievegate");
+        registry.register("verdicts", "Decisions by stage, verdict and rule", self.verdicts.clone());
+        registry.register("decision_seconds", "Time to decide, by stage", self.latency.clone());
+        registry.register("lookup_failures", "Look-ups that could not tell", self.lookup_failures.clone());
+        registry.register("script_errors", "Sieve scripts that failed, by level", self.script_errors.clone());
+        registry.register("reloads", "Reloads by result", self.reloads.clone());
+        registry.register("connections", "Open milter connections", self.connections.clone());
+        registry.register("spool_copies", "Copies in the spool, by state", self.spool_copies.clone());
+        registry.register("spool_bytes", "Bytes of message bodies in the spool", self.spool_bytes.clone());
+        registry.register("outbox_age_seconds", "Age of the oldest outgoing copy", self.outbox_age.clone());
+        let mut text = String::new();
+        // Writing to a string cannot fail.
+        let _ = prometheus_client::encoding::text::encode(&mut text, &registry);
+        text
+    }
+}
+
+/// Logs and counts a look-up that could not tell.
+pub fn lookup_failed(kind: &'static str, subject: &str, error: impl Display) {
+    METRICS.lookup_failures.get_or_create(&[("kind", kind)]).inc();
+    tracing::warn!(kind, subject = %Escaped(subject), error = %Escaped(error.to_string()), "look-up failed");
+}

@@ -1,0 +1,171 @@
+//! The messages that we write about other messages.
+
+use crate::address::Address;
+use crate::clock::Time;
+use crate::envelope::{MailFrom, RcptTo};
+use crate::escape::clip;
+use crate::message::body::crlf;
+use crate::message::compose::{Entity, opening_fields};
+use crate::message::header::{self, head_bytes};
+use crate::message::{Field, Mail, Message};
+use crate::reply::Reply;
+use crate::site::Site;
+
+pub struct Composer<'a> {
+    pub site: &'a Site,
+    pub now: Time,
+}
+
+/// A recipient who refused a message that we accepted for others.
+pub struct Failure<'a> {
+    pub recipient: &'a RcptTo,
+    pub reply: &'a Reply,
+    /// The reason in full, which the reply holds only as ASCII.
+    pub reason: &'a str,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum CaptureFormat {
+    /// A delivery report around the message.
+    #[default]
+    Report,
+    /// The envelope as text, then the message, as archives that take journals expect.
+    Journal,
+    /// The message as it is.
+    Message,
+}
+
+impl Composer<'_> {
+    /// `auto_submitted` is the value of that field (RFC 3834 §5).
+    pub fn fields(&self, from: &str, to: &str, subject: &str, auto_submitted: &str) -> Vec<Field> {
+        let mut fields = opening_fields(from, to, clip(subject, 900), &self.site.hostname, self.now);
+        fields.push(Field::structured("Auto-Submitted", auto_submitted));
+        fields
+    }
+
+    /// An answer to `original` (RFC 5230 §5).
+    pub fn reply(
+        &self,
+        from: &str,
+        to: &Address,
+        subject: &str,
+        content: Entity,
+        original: &Message,
+    ) -> Mail {
+        let mut fields = self.fields(from, &to.text(), subject, "auto-replied");
+        let ids = |name| {
+            let value = original.field(name).map(Field::unfolded).unwrap_or_default();
+            let is_id = |word: &&str| {
+                word.starts_with('<') && word.ends_with('>') && word.len() < 900 && word.is_ascii()
+            };
+            value.split_inclusive('>').map(str::trim).filter(is_id).map(str::to_owned).collect::<Vec<_>>()
+        };
+        if let Some(id) = ids("Message-ID").pop() {
+            let mut references = ids("References");
+            // The first names the thread and the last its recent past; the middle can go.
+            references.drain(
+                references.len().min(1)..references.len().saturating_sub(50).max(references.len().min(1)),
+            );
+            fields.push(Field::structured("In-Reply-To", &id));
+            references.push(id);
+            fields.push(Field::structured("References", &references.join(" ")));
+        }
+        content.into_mail(fields)
+    }
+
+    /// A delivery status notification (RFC 3464). It returns only the header, so that it cannot
+    /// carry a forger's message to a third party.
+    pub fn failure(
+        &self,
+        postmaster: &Address,
+        mail: &MailFrom,
+        failures: &[Failure<'_>],
+        original: &Message,
+    ) -> Mail {
+        let mut text =
+            "Your message was refused by these recipients. Any others were not affected.\n".to_owned();
+        let mut status = self.message_status(mail);
+        for Failure { recipient, reply, reason } in failures {
+            text += &format!("\n<{}>:\n{}\n", recipient.address, clip(reason.trim_end(), 4000));
+            let mut fields = recipient_status(recipient, "failed", &reply.status().to_string());
+            fields.push(Field::structured("Diagnostic-Code", &format!("smtp; {reply}")));
+            status.extend(head_bytes(&fields));
+        }
+        let head = Entity::from_bytes("text/rfc822-headers", head_bytes(&original.fields));
+        let from = format!("Mail Delivery System <{}>", postmaster.text());
+        report(&text, status, head).into_mail(self.fields(
+            &from,
+            &mail.sender.text(),
+            "Undelivered mail",
+            "auto-replied",
+        ))
+    }
+
+    /// A copy for an archive or a supervisor.
+    pub fn capture(
+        &self,
+        format: CaptureFormat,
+        to: &Address,
+        mail: &MailFrom,
+        recipients: &[&RcptTo],
+        copy: Mail,
+    ) -> Mail {
+        let (original, _) = header::parse_fields(&copy.head);
+        let text =
+            |name| header::find(&original, name).map_or("", Field::decoded).replace(char::is_control, " ");
+        let subject = text("Subject");
+        let mut fields = self.fields(&self.site.postmaster().text(), &to.text(), &subject, "auto-generated");
+        match format {
+            CaptureFormat::Message => copy,
+            CaptureFormat::Report => {
+                let mut status = self.message_status(mail);
+                status.extend(
+                    recipients
+                        .iter()
+                        .flat_map(|recipient| head_bytes(&recipient_status(recipient, "relayed", "2.0.0"))),
+                );
+                let text = format!("This is a captured copy of a message from {}.\n", mail.sender);
+                report(&text, status, Entity::message(copy)).into_mail(fields)
+            }
+            CaptureFormat::Journal => {
+                let mut journal = format!(
+                    "Sender: {}\nSubject: {subject}\nMessage-Id: {}\n",
+                    mail.sender,
+                    text("Message-ID")
+                );
+                journal
+                    .extend(recipients.iter().map(|recipient| format!("Recipient: {}\n", recipient.address)));
+                fields.push(Field::structured("X-MS-Journal-Report", ""));
+                Entity::multipart("multipart/mixed", vec![Entity::text(&journal)], Entity::message(copy))
+                    .into_mail(fields)
+            }
+        }
+    }
+
+    fn message_status(&self, mail: &MailFrom) -> Vec<u8> {
+        let mut fields = vec![Field::structured("Reporting-MTA", &format!("dns; {}", self.site.hostname))];
+        fields.extend(
+            mail.parameters.decoded("ENVID").map(|id| Field::structured("Original-Envelope-Id", &id)),
+        );
+        fields.push(Field::structured("Arrival-Date", &self.now.rfc5322()));
+        head_bytes(&fields)
+    }
+}
+
+fn recipient_status(recipient: &RcptTo, action: &str, status: &str) -> Vec<Field> {
+    let original = recipient
+        .original()
+        .map(|address| Field::structured("Original-Recipient", &format!("rfc822; {address}")));
+    let fields = [
+        Field::structured("Final-Recipient", &format!("rfc822; {}", recipient.address.text())),
+        Field::structured("Action", action),
+        Field::structured("Status", status),
+    ];
+    original.into_iter().chain(fields).collect()
+}
+
+fn report(text: &str, status: Vec<u8>, last: Entity) -> Entity {
+    let status =
+        Entity::from_bytes("message/delivery-status", crlf([status.trim_ascii_end(), b"\n"].concat()));
+    Entity::multipart("multipart/report; report-type=delivery-status", vec![Entity::text(text), status], last)
+}

@@ -1,0 +1,185 @@
+//! One recipient's copy, going into the spool and coming out.
+
+use std::str::FromStr;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Arc, LazyLock};
+
+use crate::address::Address;
+use crate::clock::Time;
+use crate::database::{Error, Result, Row, Sql, damaged, params};
+use crate::envelope::Parameters;
+use crate::message::Mail;
+use crate::trace::Step;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum CopyState {
+    Discarded,
+    Jettisoned,
+    /// Rejected by this recipient while others took the message.
+    Rejected,
+    /// Kept until someone releases or deletes it.
+    Held,
+    Outgoing,
+}
+
+impl CopyState {
+    pub const ALL: [Self; 5] =
+        [Self::Discarded, Self::Jettisoned, Self::Rejected, Self::Held, Self::Outgoing];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Discarded => "discarded",
+            Self::Jettisoned => "jettisoned",
+            Self::Rejected => "rejected",
+            Self::Held => "held",
+            Self::Outgoing => "outgoing",
+        }
+    }
+}
+
+impl FromStr for CopyState {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self> {
+        Self::ALL.into_iter().find(|state| state.name() == name).ok_or_else(damaged)
+    }
+}
+
+/// How a copy is to be sent.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Envelope {
+    pub sender: Address,
+    pub mail_parameters: Parameters,
+    pub recipient: Address,
+    pub rcpt_parameters: Parameters,
+}
+
+#[derive(Clone, Debug)]
+pub struct NewCopy {
+    pub id: String,
+    pub mail: Arc<Mail>,
+    pub state: CopyState,
+    /// The canonical mailbox that it belongs to.
+    pub owner: String,
+    pub envelope: Envelope,
+    pub queue_id: String,
+    /// When it expires or, if outgoing, is first tried.
+    pub due: Time,
+    /// The rule that put it here.
+    pub rule: String,
+    pub note: String,
+    pub trace: Vec<Step>,
+}
+
+impl NewCopy {
+    /// Mail to be sent at once. `note` says what it is.
+    pub fn outgoing(mail: Arc<Mail>, envelope: Envelope, note: &str) -> Self {
+        Self {
+            id: new_id(),
+            mail,
+            state: CopyState::Outgoing,
+            owner: envelope.recipient.key(),
+            envelope,
+            queue_id: String::new(),
+            due: Time(0),
+            rule: String::new(),
+            note: note.into(),
+            trace: Vec::new(),
+        }
+    }
+
+    pub(super) fn insert(&self, sql: &mut dyn Sql, mail: &str, now: Time) -> Result<u64> {
+        let Envelope { sender, mail_parameters, recipient, rcpt_parameters } = &self.envelope;
+        let trace = serde_json::to_string(&self.trace).map_err(|error| Error(error.to_string()))?;
+        sql.execute(
+            "INSERT INTO copies VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $11, $12, 0, 0, $13, $14, $15)",
+            params![
+                &self.id,
+                mail,
+                self.state.name(),
+                &self.owner,
+                sender.spelling(),
+                &sender.key(),
+                recipient.spelling(),
+                &mail_parameters.to_string(),
+                &rcpt_parameters.to_string(),
+                &self.queue_id,
+                now,
+                self.due,
+                &self.rule,
+                &self.note,
+                &trace
+            ],
+        )
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct StoredCopy {
+    pub id: String,
+    /// Equal for copies with the same bytes.
+    pub mail: String,
+    pub state: CopyState,
+    pub owner: String,
+    pub envelope: Envelope,
+    pub queue_id: String,
+    pub received: Time,
+    /// When it entered the outbox.
+    pub queued: Time,
+    pub due: Time,
+    pub attempts: i64,
+    pub rule: String,
+    pub note: String,
+    pub subject: String,
+    pub size: i64,
+}
+
+impl StoredCopy {
+    /// The copies that `rest`, a WHERE clause and what follows it, picks.
+    pub(super) fn select(
+        sql: &mut dyn Sql,
+        rest: &str,
+        params: &[crate::database::Param<'_>],
+    ) -> Result<Vec<Self>> {
+        let statement = format!(
+            "SELECT copies.id, mail, state, owner, sender, mail_parameters, recipient, rcpt_parameters, queue_id, received,
+                    queued, due, attempts, rule, note, subject, size
+             FROM copies JOIN mails ON mails.id = mail WHERE {rest}"
+        );
+        sql.query(&statement, params)?.into_iter().map(Self::from_row).collect()
+    }
+
+    fn from_row(mut row: Row) -> Result<Self> {
+        Ok(Self {
+            id: row.text()?,
+            mail: row.text()?,
+            state: row.text()?.parse()?,
+            owner: row.text()?,
+            envelope: Envelope {
+                sender: Address::from_path(&row.bytes()?),
+                mail_parameters: Parameters::parse(row.text()?.split(' ')),
+                recipient: Address::from_path(&row.bytes()?),
+                rcpt_parameters: Parameters::parse(row.text()?.split(' ')),
+            },
+            queue_id: row.text()?,
+            received: row.time()?,
+            queued: row.time()?,
+            due: row.time()?,
+            attempts: row.int()?,
+            rule: row.text()?,
+            note: row.text()?,
+            subject: row.text()?,
+            size: row.int()?,
+        })
+    }
+}
+
+/// Fifteen characters that sort by time. They can be guessed, so they grant nothing.
+pub fn new_id() -> String {
+    static COUNTER: LazyLock<AtomicU32> = LazyLock::new(|| AtomicU32::new(fastrand::u32(..)));
+    const DIGITS: &[u8; 32] = b"0123456789abcdefghjkmnpqrstvwxyz";
+    let count = COUNTER.fetch_add(1, Ordering::Relaxed) & ((1 << 30) - 1);
+    let number = (Time::now().0 as u128) << 30 | u128::from(count);
+    (0..15).rev().map(|place| char::from(DIGITS[(number >> (5 * place)) as usize & 31])).collect()
+}

@@ -1,0 +1,132 @@
+//! Finding, releasing and deleting retained and held copies.
+
+use super::{CopyState, Spool, StoredCopy, new_id, remove};
+use crate::address::Address;
+use crate::clock::Time;
+use crate::database::{Result, Sql, Value, params};
+use crate::trace::Step;
+
+/// Which copies to list. Each part that is set narrows it.
+#[derive(Clone, Debug, Default)]
+pub struct Filter {
+    pub states: Vec<CopyState>,
+    /// A canonical mailbox.
+    pub owner: Option<String>,
+    /// In lower case; empty for the null sender.
+    pub sender: Option<String>,
+    /// Part of the subject or the sender.
+    pub words: Option<String>,
+    pub received_after: Option<Time>,
+    pub received_before: Option<Time>,
+    /// For paging: only ids below this one.
+    pub before_id: Option<String>,
+    pub limit: i64,
+}
+
+impl Filter {
+    fn clause(self) -> (String, Vec<Value>) {
+        let states: Vec<_> = self.states.iter().map(|state| format!("'{}'", state.name())).collect();
+        let (mut clause, mut values) = (format!("state IN ({})", states.join(", ")), Vec::new());
+        let like =
+            |words: String| format!("%{}%", words.replace('!', "!!").replace('%', "!%").replace('_', "!_"));
+        let time = |time: Time| Value::Int(time.0);
+        for (condition, value) in [
+            ("owner = $", self.owner.map(Value::Text)),
+            ("sender_key = $", self.sender.map(Value::Text)),
+            (
+                "LOWER(subject || ' ' || sender_key) LIKE LOWER($) ESCAPE '!'",
+                self.words.map(like).map(Value::Text),
+            ),
+            ("received >= $", self.received_after.map(time)),
+            ("received <= $", self.received_before.map(time)),
+            ("copies.id < $", self.before_id.map(Value::Text)),
+        ] {
+            if let Some(value) = value {
+                values.push(value);
+                clause += &format!(" AND {}", condition.replace('$', &format!("${}", values.len())));
+            }
+        }
+        values.push(Value::Int(self.limit));
+        (format!("{clause} ORDER BY copies.id DESC LIMIT ${}", values.len()), values)
+    }
+}
+
+impl Spool {
+    /// Newest first.
+    pub async fn list(&self, filter: Filter) -> Result<Vec<StoredCopy>> {
+        let (clause, values) = filter.clause();
+        let read = move |sql: &mut dyn Sql| {
+            StoredCopy::select(sql, &clause, &values.iter().map(Value::as_param).collect::<Vec<_>>())
+        };
+        self.database.read(read).await
+    }
+
+    pub async fn find(&self, id: &str) -> Result<Option<StoredCopy>> {
+        let id = id.to_ascii_lowercase();
+        self.database
+            .read(move |sql| Ok(StoredCopy::select(sql, "copies.id = $1", params![&id])?.pop()))
+            .await
+    }
+
+    /// The copy of the same message that `owner` has waiting, if any.
+    pub async fn sibling(&self, copy: &StoredCopy, owner: String) -> Result<Option<StoredCopy>> {
+        let mail = copy.mail.clone();
+        let clause = "owner = $1 AND state <> 'outgoing' AND body = (SELECT body FROM mails WHERE id = $2)";
+        self.database
+            .read(move |sql| Ok(StoredCopy::select(sql, clause, params![&owner, &mail])?.pop()))
+            .await
+    }
+
+    pub async fn trace(&self, copy: &StoredCopy) -> Result<Vec<Step>> {
+        let id = copy.id.clone();
+        let row = self
+            .database
+            .read(move |sql| sql.query_one("SELECT trace FROM copies WHERE id = $1", params![&id]))
+            .await?;
+        let text = row.map(|mut row| row.text()).transpose()?.unwrap_or_default();
+        Ok(serde_json::from_str(&text).unwrap_or_default())
+    }
+
+    /// Moves a copy to the outbox. False if someone else got there first.
+    pub async fn release(&self, copy: &StoredCopy, now: Time) -> Result<bool> {
+        let (id, state) = (copy.id.clone(), copy.state);
+        let statement = "UPDATE copies SET state = 'outgoing', queued = $1, due = 0, lease = 0, attempts = 0, note = 'released'
+                         WHERE id = $2 AND state = $3 AND state <> 'outgoing'";
+        Ok(self.database.write(move |sql| sql.execute(statement, params![now, &id, state.name()])).await? > 0)
+    }
+
+    /// Queues the same mail for someone else, and leaves the copy where it is. Gives the new id.
+    pub async fn forward(&self, copy: &StoredCopy, to: &Address, now: Time) -> Result<Option<String>> {
+        let (id, to, new) = (copy.id.clone(), to.clone(), new_id());
+        let statement = "INSERT INTO copies SELECT $1, mail, 'outgoing', $2, sender, sender_key, $3, mail_parameters, '',
+                             queue_id, received, $4, 0, 0, 0, rule, 'released', trace FROM copies WHERE id = $5";
+        let write = move |sql: &mut dyn Sql| {
+            let added = sql.execute(statement, params![&new, &to.key(), to.spelling(), now, &id])?;
+            Ok((added > 0).then_some(new))
+        };
+        self.database.write(write).await
+    }
+
+    /// False if it is gone already, or has moved on.
+    pub async fn delete(&self, copy: &StoredCopy) -> Result<bool> {
+        let (id, state) = (copy.id.clone(), copy.state);
+        Ok(self
+            .database
+            .write(move |sql| remove(sql, "id = $1 AND state = $2", params![&id, state.name()]))
+            .await?
+            > 0)
+    }
+
+    /// Deletes retained copies whose time is up, a batch at a time so that new mail can get in.
+    pub async fn expire(&self, now: Time) -> Result<usize> {
+        const DUE: &str = "state IN ('discarded', 'jettisoned', 'rejected') AND due <= $1";
+        let mut total = 0;
+        loop {
+            let batch = format!("{DUE} AND id IN (SELECT id FROM copies WHERE {DUE} LIMIT 200)");
+            match self.database.write(move |sql| remove(sql, &batch, params![now])).await? {
+                0 => return Ok(total),
+                count => total += count,
+            }
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! The outbox's queue. Whoever sends a copy holds a lease on it, so that one process sends it and
+//! a dead one's work is taken over.
+
+use std::time::Duration;
+
+use super::{Spool, StoredCopy, remove};
+use crate::clock::Time;
+use crate::database::{Result, Sql, params};
+
+pub const LEASE: Duration = Duration::from_secs(15);
+
+/// What came of trying to send a copy.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Attempt {
+    Sent,
+    Retry { at: Time, why: String },
+    Hold { why: String },
+}
+
+impl Spool {
+    /// Leases up to `limit` copies that are due by `due`.
+    pub async fn claim(&self, due: Time, limit: i64, now: Time) -> Result<Vec<StoredCopy>> {
+        const READY: &str = "state = 'outgoing' AND due <= $1 AND lease <= $2";
+        // Most of the time there is nothing, and a read finds that out without a sync.
+        let any = format!("SELECT id FROM copies WHERE {READY} LIMIT 1");
+        if self.database.read(move |sql| sql.query(&any, params![due, now])).await?.is_empty() {
+            return Ok(Vec::new());
+        }
+        let write = move |sql: &mut dyn Sql| {
+            let claim = format!(
+                "UPDATE copies SET lease = $3
+                 WHERE {READY} AND id IN (SELECT id FROM copies WHERE {READY} ORDER BY due LIMIT $4) RETURNING id"
+            );
+            let mut copies = Vec::new();
+            for mut row in sql.query(&claim, params![due, now, now + LEASE, limit])? {
+                copies.extend(StoredCopy::select(sql, "copies.id = $1", params![&row.text()?])?);
+            }
+            copies.sort_by(|a, b| (&a.mail, &a.id).cmp(&(&b.mail, &b.id)));
+            Ok(copies)
+        };
+        self.database.write(write).await
+    }
+
+    /// Extends the leases that are still held.
+    pub async fn renew(&self, ids: Vec<String>, now: Time) -> Result<()> {
+        let statement = "UPDATE copies SET lease = $1 WHERE id = $2 AND lease > 0";
+        self.database
+            .write(move |sql| {
+                ids.iter().try_for_each(|id| sql.execute(statement, params![now + LEASE, id]).map(drop))
+            })
+            .await
+    }
+
+    /// Makes everything in the outbox due at once.
+    pub async fn hasten(&self) -> Result<u64> {
+        self.database
+            .write(|sql| sql.execute("UPDATE copies SET due = 0 WHERE state = 'outgoing'", &[]))
+            .await
+    }
+
+    pub async fn settle(&self, attempts: Vec<(String, Attempt)>) -> Result<()> {
+        let write = move |sql: &mut dyn Sql| {
+            for (id, attempt) in &attempts {
+                let (state, due, why) = match attempt {
+                    Attempt::Sent => {
+                        remove(sql, "id = $1", params![id])?;
+                        continue;
+                    }
+                    Attempt::Retry { at, why } => ("outgoing", *at, why),
+                    Attempt::Hold { why } => ("held", Time::NEVER, why),
+                };
+                let statement = "UPDATE copies SET state = $1, due = $2, note = $3, lease = 0, attempts = attempts + 1 WHERE id = $4";
+                sql.execute(statement, params![state, due, why, id])?;
+            }
+            Ok(())
+        };
+        self.database.write(write).await
+    }
+}

@@ -1,0 +1,67 @@
+//! Where durable facts wait out a restart, and where commands leave changes for the server.
+
+use super::memory::Change;
+use crate::clock::Time;
+use crate::database::{Result, Row, Schema, Sql, params};
+
+pub const SCHEMA: Schema = Schema {
+    name: "state",
+    steps: &["CREATE TABLE facts (space TEXT NOT NULL, key TEXT NOT NULL, fact TEXT NOT NULL, expires BIGINT NOT NULL,
+                                  PRIMARY KEY (space, key)) WITHOUT ROWID;
+              CREATE TABLE inbox (space TEXT NOT NULL, key TEXT NOT NULL, fact TEXT NOT NULL)"],
+};
+
+fn changes(rows: Vec<Row>) -> Result<Vec<Change>> {
+    let change = |mut row: Row| {
+        Ok((row.text()?.into(), row.text()?, serde_json::from_str(&row.text()?).ok().flatten()))
+    };
+    rows.into_iter().map(change).collect()
+}
+
+/// Everything, in the order in which to restore it.
+pub fn load(sql: &mut dyn Sql) -> Result<Vec<Change>> {
+    let saved = sql.query(
+        "SELECT space, key, fact FROM facts WHERE expires > $1 ORDER BY expires",
+        params![Time::now()],
+    )?;
+    Ok([changes(saved)?, inbox(sql)?].concat())
+}
+
+pub fn inbox(sql: &mut dyn Sql) -> Result<Vec<Change>> {
+    changes(sql.query("SELECT space, key, fact FROM inbox ORDER BY rowid", &[])?)
+}
+
+pub fn post(sql: &mut dyn Sql, changes: &[Change]) -> Result<()> {
+    changes.iter().try_for_each(|(space, key, fact)| {
+        let fact = serde_json::json!(fact).to_string();
+        sql.execute("INSERT INTO inbox VALUES ($1, $2, $3)", params![&**space, key, &fact]).map(drop)
+    })
+}
+
+pub fn save(sql: &mut dyn Sql, changes: &[Change]) -> Result<()> {
+    for (space, key, fact) in changes {
+        match fact {
+            Some(fact) => {
+                let text = serde_json::json!(fact).to_string();
+                sql.execute(
+                    "REPLACE INTO facts VALUES ($1, $2, $3, $4)",
+                    params![&**space, key, &text, fact.expires],
+                )?
+            }
+            None => sql.execute("DELETE FROM facts WHERE space = $1 AND key = $2", params![&**space, key])?,
+        };
+    }
+    Ok(())
+}
+
+/// Saves what is in the inbox, empties it, and gives what was there.
+pub fn accept_inbox(sql: &mut dyn Sql) -> Result<Vec<Change>> {
+    let posted = inbox(sql)?;
+    save(sql, &posted)?;
+    sql.execute("DELETE FROM inbox", &[])?;
+    Ok(posted)
+}
+
+pub fn drop_expired(sql: &mut dyn Sql) -> Result<u64> {
+    sql.execute("DELETE FROM facts WHERE expires <= $1", params![Time::now()])
+}

@@ -1,0 +1,136 @@
+//! Small facts that expire: counters, greylist entries, temporary blocks, vacation marks.
+//!
+//! They live in memory, so a look-up cannot fail. Durable ones are saved a moment after they
+//! change; a crash forgets that last moment, and never any mail.
+
+mod disk;
+mod memory;
+mod operation;
+
+use std::borrow::Cow;
+use std::net::IpAddr;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use sha2::{Digest, Sha256};
+
+use self::memory::Memory;
+pub use self::operation::{Fact, Greylisting, Operation, Quota};
+use crate::clock::{HOUR, Time};
+use crate::database::{Database, Result};
+use crate::message::compose::hex;
+
+const FILE: &str = "state.db";
+const LONGEST_KEY: usize = 200;
+
+/// A family of facts, such as one meter's.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Space {
+    name: Arc<str>,
+    /// Past this many, the least recently used is evicted.
+    capacity: usize,
+    is_durable: bool,
+}
+
+impl Space {
+    /// Facts that matter for an hour or longer survive a restart.
+    pub fn new(name: &str, capacity: usize, lifetime: Duration) -> Self {
+        Self { name: name.into(), capacity, is_durable: lifetime >= HOUR }
+    }
+
+    pub fn durable(name: &str, capacity: usize) -> Self {
+        Self::new(name, capacity, HOUR)
+    }
+}
+
+/// An operation that waits for its moment.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Pending {
+    pub space: Space,
+    pub key: String,
+    pub operation: Operation,
+}
+
+#[derive(Default)]
+pub struct State {
+    memory: Memory,
+    disk: Option<Database>,
+}
+
+impl State {
+    pub async fn open(folder: &Path) -> Result<Self> {
+        let database = Database::open(&folder.join(FILE), &[&disk::SCHEMA])?;
+        let state = Self { memory: Memory::default(), disk: Some(database.clone()) };
+        state.memory.restore(database.read(disk::load).await?);
+        Ok(state)
+    }
+
+    /// What the server has saved, in a copy that never writes back.
+    pub fn snapshot(folder: &Path) -> Result<Self> {
+        let state = Self::default();
+        state
+            .memory
+            .restore(Database::peek(&folder.join(FILE), &disk::SCHEMA, disk::load)?.into_iter().flatten());
+        Ok(state)
+    }
+
+    /// What the answer means depends on the operation.
+    pub async fn apply(&self, space: &Space, key: &str, operation: &Operation, now: Time) -> Option<String> {
+        self.memory.apply(space, &bounded(key), operation, now)
+    }
+
+    pub async fn get(&self, space: &Space, key: &str, now: Time) -> Option<String> {
+        self.apply(space, key, &Operation::Get, now).await
+    }
+
+    /// Counts one use, and says whether it is over the quota.
+    pub async fn is_over(&self, space: &Space, key: &str, quota: Quota, now: Time) -> bool {
+        self.apply(space, key, &Operation::Throttle { quota, count: 1 }, now).await.is_some()
+    }
+
+    pub async fn list(&self, space: &Space, now: Time) -> Vec<(String, Fact)> {
+        self.memory.list(space, now)
+    }
+
+    /// For the server: saves what changed, and takes in what commands have left.
+    pub async fn sync(&self) -> Result<()> {
+        let changes = self.memory.take_unsaved();
+        let Some(database) = &self.disk else { return Ok(()) };
+        if !changes.is_empty() || !database.read(disk::inbox).await?.is_empty() {
+            let posted = database
+                .write(move |sql| disk::save(sql, &changes).and_then(|()| disk::accept_inbox(sql)))
+                .await?;
+            self.memory.restore(posted);
+        }
+        Ok(())
+    }
+
+    /// For a command: leaves what it changed for the server, which may or may not be running.
+    pub async fn post(&self) -> Result<()> {
+        let changes = self.memory.take_unsaved();
+        let Some(database) = &self.disk else { return Ok(()) };
+        database.write(move |sql| disk::post(sql, &changes)).await
+    }
+
+    pub async fn drop_expired(&self) -> Result<()> {
+        self.memory.drop_expired(Time::now());
+        let Some(database) = &self.disk else { return Ok(()) };
+        database.write(disk::drop_expired).await.map(drop)
+    }
+}
+
+fn bounded(key: &str) -> Cow<'_, str> {
+    if key.len() <= LONGEST_KEY { key.into() } else { hex(&Sha256::digest(key)).into() }
+}
+
+/// How a client is counted. One IPv6 customer has at least a /64 to move around in.
+pub fn client_key(ip: IpAddr) -> String {
+    match ip {
+        IpAddr::V4(ip) => ip.to_string(),
+        IpAddr::V6(ip) => format!("{}/64", std::net::Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64)),
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,82 @@
+use super::*;
+use crate::clock::{DAY, MINUTE};
+
+/// Applies `operation` at each of these seconds, and shows an answer as `x` and none as `.`.
+async fn answers(state: &State, key: &str, operation: Operation, seconds: &[u64]) -> String {
+    let (space, start) = (Space::durable("test", 100), Time::now());
+    let mut shown = String::new();
+    for &second in seconds {
+        let answer = state.apply(&space, key, &operation, start + Duration::from_secs(second)).await;
+        shown.push(if answer.is_some() { 'x' } else { '.' });
+    }
+    shown
+}
+
+/// What every store of facts must do.
+pub async fn behaves(state: &State) {
+    let throttle = |quota| Operation::Throttle { quota, count: 1 };
+    let even = Quota::even(4, MINUTE);
+    assert_eq!(answers(state, "even", throttle(even), &[0, 0, 0, 0, 0, 0, 30, 30, 30]).await, "....xx..x");
+
+    let penalizing = Quota { amount: 2, period: MINUTE, penalize: true, in_steps: true };
+    assert_eq!(
+        answers(state, "steps", throttle(penalizing), &[0, 1, 2, 3, 59, 61, 121, 181]).await,
+        "..xxxxx."
+    );
+
+    let (space, now) = (Space::durable("test", 100), Time::now());
+    let mut answers_to_counts = Vec::new();
+    for count in [0, 1, 0, -1, 0] {
+        let operation = Operation::Throttle { quota: Quota::even(1, HOUR), count };
+        answers_to_counts.push(state.apply(&space, "refund", &operation, now).await.is_some());
+    }
+    assert_eq!(answers_to_counts, [false, false, true, true, false]);
+
+    let grey =
+        Operation::Greylist(Greylisting { block: 5 * MINUTE, resubmit: 4 * HOUR, inactivity: 7 * DAY });
+    assert_eq!(answers(state, "prompt", grey.clone(), &[0, 299, 300, 500_000, 1_200_000]).await, "xx..x");
+    assert_eq!(answers(state, "late", grey, &[0, 20_000, 20_300]).await, "xx.");
+
+    let lifetime = MINUTE;
+    state.apply(&space, "sum", &Operation::Set { text: "40".into(), lifetime }, now).await;
+    assert_eq!(state.apply(&space, "sum", &Operation::Add { delta: 2, lifetime }, now).await.unwrap(), "42");
+    assert!(state.list(&space, now).await.iter().any(|(key, fact)| key == "sum" && fact.text == "42"));
+    assert_eq!(state.get(&space, "sum", now + MINUTE).await, None);
+    assert_eq!(state.apply(&space, "sum", &Operation::Remove, now).await.unwrap(), "42");
+    assert_eq!(state.get(&space, "sum", now).await, None);
+
+    let (small, set) = (Space::durable("small", 2), Operation::Set { text: String::new(), lifetime });
+    for (second, key) in (0..).zip(["a", "b", "a", "c"]) {
+        state.apply(&small, key, &set, now + Duration::from_secs(second)).await;
+    }
+    let mut kept: Vec<_> = state.list(&small, now).await.into_iter().map(|(key, _)| key).collect();
+    kept.sort();
+    assert_eq!(kept, ["a", "c"]);
+}
+
+#[tokio::test]
+async fn facts_in_memory_behave() {
+    behaves(&State::default()).await;
+}
+
+#[tokio::test]
+async fn long_lived_facts_survive_a_restart_and_commands_reach_the_server() {
+    let folder = tempfile::tempdir().unwrap();
+    let (long, short, now) = (Space::new("long", 9, HOUR), Space::new("short", 9, MINUTE), Time::now());
+    let set = Operation::Set { text: "v".into(), lifetime: HOUR };
+    let server = State::open(folder.path()).await.unwrap();
+    server.apply(&long, "k", &set, now).await;
+    server.apply(&short, "k", &set, now).await;
+    server.sync().await.unwrap();
+
+    let command = State::open(folder.path()).await.unwrap();
+    assert_eq!(
+        (command.get(&long, "k", now).await, command.get(&short, "k", now).await),
+        (Some("v".into()), None)
+    );
+    command.apply(&long, "k", &Operation::Remove, now).await;
+    command.post().await.unwrap();
+    server.sync().await.unwrap();
+    assert_eq!(server.get(&long, "k", now).await, None);
+    assert_eq!(State::snapshot(folder.path()).unwrap().get(&long, "k", now).await, None);
+}

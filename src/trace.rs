@@ -1,0 +1,137 @@
+//! The story of a decision. A trace that is off builds nothing.
+
+use std::fmt::{self, Display};
+
+use serde::{Deserialize, Serialize};
+
+use crate::diagnostic::Location;
+use crate::escape::{Escaped, clip};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Stage {
+    #[default]
+    Connect,
+    Mail,
+    Rcpt,
+    Message,
+}
+
+impl Stage {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Connect => "connect",
+            Self::Mail => "mail",
+            Self::Rcpt => "rcpt",
+            Self::Message => "message",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    /// A channel, an alias, the class of a client.
+    Fact,
+    /// A table was given a string.
+    Probe,
+    /// An entry of a table, or a list's rule, matched.
+    Entry,
+    Lookup,
+    /// One of the `[protection]` checks.
+    Check,
+    /// A script started.
+    Script,
+    Test,
+    Action,
+    /// What was decided, and why.
+    Verdict,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Step {
+    pub stage: Stage,
+    pub kind: Kind,
+    pub text: String,
+    #[serde(flatten)]
+    pub at: Option<Location>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Trace {
+    stage: Stage,
+    steps: Option<Vec<Step>>,
+}
+
+impl Trace {
+    const STEPS: usize = 2000;
+    const TEXT: usize = 2000;
+
+    pub fn new(on: bool, stage: Stage) -> Self {
+        Self { stage, steps: on.then(Vec::new) }
+    }
+
+    pub fn is_on(&self) -> bool {
+        self.steps.is_some()
+    }
+
+    pub fn note(&mut self, kind: Kind, at: Option<&Location>, text: impl FnOnce() -> String) {
+        let Some(steps) = &mut self.steps else { return };
+        let text = match steps.len() {
+            count if count < Self::STEPS || kind == Kind::Verdict => text(),
+            Self::STEPS => "further steps are left out".into(),
+            _ => return,
+        };
+        let text = if text.len() > Self::TEXT { format!("{}…", clip(&text, Self::TEXT)) } else { text };
+        steps.push(Step { stage: self.stage, kind, text, at: at.cloned() });
+    }
+
+    pub fn steps(&self) -> &[Step] {
+        self.steps.as_deref().unwrap_or_default()
+    }
+
+    pub fn append(&mut self, other: &Self) {
+        if let Some(steps) = &mut self.steps {
+            steps.extend_from_slice(other.steps());
+        }
+    }
+}
+
+impl Display for Step {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let lead = match self.kind {
+            Kind::Fact | Kind::Probe | Kind::Script | Kind::Check => "",
+            Kind::Entry | Kind::Lookup | Kind::Test | Kind::Action => "  ",
+            Kind::Verdict => "=> ",
+        };
+        write!(f, "{lead}{}", Escaped(&self.text))?;
+        self.at.iter().try_for_each(|at| write!(f, "  ({at})"))
+    }
+}
+
+/// Why something was decided: the rule, and where it stands.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Rule {
+    /// A table, a Sieve level or a check. Never a sender's text, so it can label a metric.
+    pub name: &'static str,
+    pub at: Option<Location>,
+}
+
+impl Rule {
+    pub const DEFAULT: Self = Self::named("default");
+
+    pub const fn named(name: &'static str) -> Self {
+        Self { name, at: None }
+    }
+
+    pub fn at(name: &'static str, at: Location) -> Self {
+        Self { name, at: Some(at) }
+    }
+}
+
+impl Display for Rule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name)?;
+        self.at.iter().try_for_each(|at| write!(f, " at {at}"))
+    }
+}
