@@ -1,24 +1,51 @@
-#![allow(dead_code, unused_imports)]
+//! sievegate is a milter for Postfix and Sendmail. It applies access tables at each SMTP stage, runs
+//! layered Sieve with a verdict for each recipient, retains what it discards, and can explain every
+//! decision.
+//!
+//! The product is its command line, and [`run`] is the whole public interface. The modules below
+//! are listed from the top layer down; docs/architecture.md is the map.
+
+// Front ends.
+mod cli;
+mod milter;
+mod monitor;
+
+// The running product, and the one path to a decision.
+mod policy;
+mod service;
+
+// The rule systems. None imports another.
+mod access;
+mod protection;
+mod sieve;
+
+// Engines and services.
+mod database;
+mod directory;
+mod dns;
+mod mapping;
+mod outbox;
+mod spool;
+mod state;
+
+// Plain types.
 mod address;
 mod blocking;
 mod clock;
 mod config;
-mod database;
 mod diagnostic;
-mod directory;
-mod dns;
 mod envelope;
 mod escape;
 mod lookup;
-mod mapping;
 mod message;
 mod metrics;
-mod outbox;
 mod reply;
+mod score;
 mod site;
-mod spool;
-mod state;
 #[cfg(test)]
 mod testing;
 mod text_file;
 mod trace;
+mod wildcard;
+
+pub use cli::run;

@@ -104,6 +104,21 @@ impl TextFile {
             .filter(|(_, line)| !line.is_empty())
     }
 
+    /// Lines as Postfix reads its tables: `#` starts a comment, and white space continues the line
+    /// above. Gives the number and text of each first line, and the whole.
+    pub fn folded_lines(&self) -> Vec<(u32, &str, String)> {
+        let mut folded: Vec<(u32, &str, String)> = Vec::new();
+        for (number, line) in
+            self.lines().filter(|(_, line)| !line.trim().is_empty() && !line.trim().starts_with('#'))
+        {
+            match folded.last_mut().filter(|_| line.starts_with(char::is_whitespace)) {
+                Some((.., whole)) => whole.push_str(line.trim_end()),
+                None => folded.push((number, line, line.trim().to_owned())),
+            }
+        }
+        folded
+    }
+
     fn line_starts(&self) -> &[usize] {
         self.line_starts.get_or_init(|| {
             let after_breaks = memchr::memchr_iter(b'\n', self.text.as_bytes()).map(|at| at + 1);

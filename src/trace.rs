@@ -43,6 +43,8 @@ pub enum Kind {
     /// A script started.
     Script,
     Test,
+    /// A block of a script was entered.
+    Branch,
     Action,
     /// What was decided, and why.
     Verdict,
@@ -101,7 +103,7 @@ impl Display for Step {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let lead = match self.kind {
             Kind::Fact | Kind::Probe | Kind::Script | Kind::Check => "",
-            Kind::Entry | Kind::Lookup | Kind::Test | Kind::Action => "  ",
+            Kind::Entry | Kind::Lookup | Kind::Test | Kind::Branch | Kind::Action => "  ",
             Kind::Verdict => "=> ",
         };
         write!(f, "{lead}{}", Escaped(&self.text))?;

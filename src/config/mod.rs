@@ -1,6 +1,7 @@
 //! `sievegate.toml`. Every key has a default, and an unknown key is an error.
 
 pub mod document;
+mod protection;
 mod sections;
 pub mod values;
 
@@ -10,6 +11,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
+pub use self::protection::*;
 pub use self::sections::*;
 use self::values::FilePath;
 use crate::diagnostic::Place;
@@ -33,6 +35,8 @@ pub struct Sections {
     pub outbox: OutboxSection,
     pub dns: DnsSection,
     pub meter: BTreeMap<String, MeterSection>,
+    pub protection: ProtectionSection,
+    pub metrics: Option<MetricsSection>,
 }
 
 #[derive(Debug)]

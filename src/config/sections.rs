@@ -229,3 +229,5 @@ impl MeterKind {
         }
     }
 }
+
+section!(MetricsSection { listen: HostPort = loopback(9899) });

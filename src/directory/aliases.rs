@@ -52,17 +52,8 @@ impl Expansion {
 
 impl Aliases {
     pub fn parse(file: &TextFile, report: &mut Report) -> Self {
-        let mut entries: Vec<(u32, &str, String)> = Vec::new();
-        for (number, line) in
-            file.lines().filter(|(_, line)| !line.trim().is_empty() && !line.trim().starts_with('#'))
-        {
-            match entries.last_mut().filter(|_| line.starts_with(char::is_whitespace)) {
-                Some((.., text)) => text.push_str(line),
-                None => entries.push((number, line, line.trim_start().to_owned())),
-            }
-        }
         let mut aliases = HashMap::<String, Alias>::new();
-        for (number, line, text) in entries {
+        for (number, line, text) in file.folded_lines() {
             let key_end =
                 split_unquoted(&text, |c| c == ':' || c.is_whitespace()).next().unwrap_or_default().len();
             let (key, rest) = text.split_at(key_end);

@@ -4,7 +4,9 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use crate::address::Address;
+use crate::config::Config;
 use crate::site::{Mailbox, Site};
+use crate::text_file::Loader;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Value {
@@ -41,6 +43,11 @@ enum Piece {
 pub struct Template(Vec<Piece>);
 
 impl Template {
+    /// The template under a key of the configuration, if it is set.
+    pub fn load(config: &Config, key: &[&str], source: Option<&String>, loader: &mut Loader) -> Option<Self> {
+        loader.report.take(Self::parse(source?).map_err(|(cause, cure)| config.place(key).error(cause, cure)))
+    }
+
     /// An error is a cause and a cure.
     pub fn parse(source: &str) -> Result<Self, (String, &'static str)> {
         let (mut pieces, mut chars) = (Vec::new(), source.chars().peekable());
@@ -91,9 +98,21 @@ impl Template {
         })
     }
 
-    /// The text before the first substitution.
-    pub fn fixed_front(&self) -> String {
-        self.0.iter().map_while(|piece| if let Piece::Char(c) = piece { Some(c) } else { None }).collect()
+    pub fn uses_domain(&self) -> bool {
+        self.0.iter().any(|piece| matches!(piece, Piece::Value(Value::Domain | Value::Address, _)))
+    }
+
+    /// The folder that holds all the files it can name, and a pattern for them with `*` in it.
+    pub fn files(&self, base: &Path) -> Option<(PathBuf, String)> {
+        let piece = |piece: &Piece| match piece {
+            Piece::Char(c) => Some(c.to_string()),
+            Piece::Value(Value::Home, _) => None,
+            _ => Some("*".into()),
+        };
+        let pattern: String = self.0.iter().map(piece).collect::<Option<_>>()?;
+        let cut =
+            pattern[..pattern.find('*').unwrap_or(pattern.len())].rfind('/').map_or(0, |slash| slash + 1);
+        Some((base.join(&pattern[..cut]), pattern[cut..].into()))
     }
 
     fn render(

@@ -69,6 +69,10 @@ impl Flags {
         self.0 & other.0 != 0
     }
 
+    pub fn among(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+
     pub fn without(self, other: Self) -> Self {
         Self(self.0 & !other.0)
     }

@@ -32,10 +32,6 @@ impl General {
     pub fn values(&self) -> &[Value] {
         &self.values
     }
-
-    pub fn len(&self) -> usize {
-        self.keys.len()
-    }
 }
 
 #[derive(Default)]

@@ -96,7 +96,7 @@ fn shadows(table: &Table, report: &mut Report) {
             );
             report.push(entry.place().warning(cause, "move it above that entry, or remove it"));
         }
-        if controls(entry).last().is_some_and(|control| control != Control::End) {
+        if entry.template.goes_on() {
             same_input_from = number + 1;
         }
     }

@@ -22,7 +22,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 pub use self::callout::{DnsRoutine, MeterRoutine, Routine};
-pub use self::engine::{Answer, Fallback, Halt, Outcome, Outside, Question};
+pub use self::engine::{Answer, Fallback, Outcome, Outside, Question};
 pub use self::flags::{Flag, Flags};
 use self::general::General;
 use self::index::Index;

@@ -103,6 +103,12 @@ impl Template {
         self.parts.iter().filter_map(tested).collect()
     }
 
+    /// Whether, when it succeeds, its output becomes the input of other entries.
+    pub fn goes_on(&self) -> bool {
+        let last = self.parts.iter().rev().find(|part| matches!(part, Part::Control(_) | Part::Stop));
+        matches!(last, Some(Part::Control(control)) if *control != Control::End)
+    }
+
     /// Whether a look-up's result, which may set any flag, is read as part of it.
     pub fn is_open_ended(&self) -> bool {
         let is_read_again = |part: &Part| {

@@ -106,6 +106,16 @@ impl Spool {
         Ok(bytes)
     }
 
+    /// Writes something, and takes it out again.
+    pub async fn probe(&self) -> Result<()> {
+        let write = |sql: &mut dyn Sql| {
+            let id = new_id();
+            sql.execute("INSERT INTO bodies VALUES ($1, 1, $2)", params![&id, &[0_u8; 4096][..]])?;
+            sql.execute("DELETE FROM bodies WHERE id = $1", params![&id]).map(drop)
+        };
+        self.database.write(write).await
+    }
+
     pub async fn totals(&self) -> Result<Totals> {
         let read = |sql: &mut dyn Sql| {
             let mut totals = Totals::default();

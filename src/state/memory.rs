@@ -47,6 +47,10 @@ impl Memory {
         answer
     }
 
+    pub fn peek(&self, space: &Space, key: &str) -> Option<Fact> {
+        self.0.lock().get(&space.name)?.by_key.peek(key).cloned()
+    }
+
     pub fn list(&self, space: &Space, now: Time) -> Vec<(String, Fact)> {
         let spaces = self.0.lock();
         let facts = spaces.get(&space.name).into_iter().flat_map(|facts| facts.by_key.iter());

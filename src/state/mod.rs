@@ -5,6 +5,7 @@
 
 mod disk;
 mod memory;
+mod meter;
 mod operation;
 
 use std::borrow::Cow;
@@ -16,6 +17,7 @@ use std::time::Duration;
 use sha2::{Digest, Sha256};
 
 use self::memory::Memory;
+pub use self::meter::Meter;
 pub use self::operation::{Fact, Greylisting, Operation, Quota};
 use crate::clock::{HOUR, Time};
 use crate::database::{Database, Result};
@@ -56,12 +58,14 @@ pub struct Pending {
 pub struct State {
     memory: Memory,
     disk: Option<Database>,
+    /// Where facts come from that have not been touched here.
+    base: Option<Arc<State>>,
 }
 
 impl State {
     pub async fn open(folder: &Path) -> Result<Self> {
         let database = Database::open(&folder.join(FILE), &[&disk::SCHEMA])?;
-        let state = Self { memory: Memory::default(), disk: Some(database.clone()) };
+        let state = Self { memory: Memory::default(), disk: Some(database.clone()), base: None };
         state.memory.restore(database.read(disk::load).await?);
         Ok(state)
     }
@@ -75,9 +79,18 @@ impl State {
         Ok(state)
     }
 
+    /// A state that starts with the same facts, and keeps its changes to itself.
+    pub fn overlay(self: &Arc<Self>) -> Self {
+        Self { base: Some(self.clone()), ..Self::default() }
+    }
+
     /// What the answer means depends on the operation.
     pub async fn apply(&self, space: &Space, key: &str, operation: &Operation, now: Time) -> Option<String> {
-        self.memory.apply(space, &bounded(key), operation, now)
+        let key = bounded(key);
+        if let Some(base) = self.base.as_ref().filter(|_| self.memory.peek(space, &key).is_none()) {
+            self.memory.restore([(space.name.clone(), key.to_string(), base.memory.peek(space, &key))]);
+        }
+        self.memory.apply(space, &key, operation, now)
     }
 
     pub async fn get(&self, space: &Space, key: &str, now: Time) -> Option<String> {

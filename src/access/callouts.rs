@@ -1,0 +1,271 @@
+//! The built-in callouts: dns_verify, conn_throttle and MeterMaid.
+
+use std::cmp::Ordering;
+use std::net::IpAddr;
+
+use super::Access;
+use crate::address::parse_ip;
+use crate::clock::{DAY, MINUTE, Time};
+use crate::config::MeterKind;
+use crate::dns::{Resolver, list};
+use crate::lookup::Lookup;
+use crate::mapping::{
+    Answer, Author, Counter, DnsRoutine, Fallback, MeterRoutine, Outside, Question, Routine, Text,
+};
+use crate::metrics::lookup_failed;
+use crate::state::{Meter, Operation, Pending, Quota, Space, State, client_key};
+use crate::trace::{Kind, Trace};
+
+const MAX_CHARGES: usize = 100;
+
+/// What callouts have done in one SMTP session.
+#[derive(Debug, Default)]
+pub struct Ledger {
+    /// Answers given to the probe under way, and those that a repeated probe is to get again.
+    answers: Vec<(Question, Answer)>,
+    repeats: Vec<(Question, Answer)>,
+    /// The quota that throttles have taken since a recipient was last accepted.
+    charges: Vec<Pending>,
+    refunded: Vec<Pending>,
+    pub has_greylisted: bool,
+}
+
+impl Ledger {
+    pub(super) fn begin_probe(&mut self, is_repeat: bool) {
+        self.repeats = std::mem::take(&mut self.answers);
+        self.repeats.retain(|_| is_repeat);
+    }
+
+    /// Gives back the quota of an attempt that greylisting deferred.
+    pub async fn refund(&mut self, state: &State, now: Time) {
+        for charge in std::mem::take(&mut self.charges) {
+            if let Operation::Throttle { quota, .. } = charge.operation {
+                state.apply(&charge.space, &charge.key, &Operation::Throttle { quota, count: -1 }, now).await;
+                self.refunded.extend((self.refunded.len() < MAX_CHARGES).then_some(charge));
+            }
+        }
+    }
+
+    /// A recipient was accepted, so the attempt counts after all.
+    pub async fn confirm(&mut self, state: &State, now: Time) {
+        self.charges.clear();
+        for Pending { space, key, operation } in std::mem::take(&mut self.refunded) {
+            state.apply(&space, &key, &operation, now).await;
+        }
+    }
+}
+
+pub struct Callouts<'a> {
+    pub access: &'a Access,
+    pub state: &'a State,
+    pub dns: Resolver<'a>,
+    pub now: Time,
+    pub client: Option<IpAddr>,
+    /// The domain for which SPF vouches for the client.
+    pub pool: Option<&'a str>,
+    pub ledger: &'a mut Ledger,
+}
+
+impl Outside for Callouts<'_> {
+    async fn ask(&mut self, question: Question, trace: &mut Trace) -> Answer {
+        if let Some(index) = self.ledger.repeats.iter().position(|(asked, _)| *asked == question) {
+            return self.ledger.repeats.remove(index).1;
+        }
+        let (what, answer) = match &question {
+            Question::Counter(counter) => (format!("counter {}", counter.name), self.counter(counter).await),
+            Question::Callout(routine, text) => {
+                (format!("{} {text}", routine.name()), self.call(*routine, text).await)
+            }
+            Question::Ldap(url) => (format!("LDAP {url}"), Answer::CouldNotTell(Fallback::Halt)),
+        };
+        trace.note(Kind::Lookup, None, || match &answer {
+            Answer::Found(text) if text.as_str().is_empty() => format!("{what} -> yes"),
+            Answer::Found(text) => format!("{what} -> {text}"),
+            Answer::No => format!("{what} -> no"),
+            Answer::CouldNotTell(_) => format!("{what} -> could not tell"),
+        });
+        self.ledger.answers.push((question, answer.clone()));
+        answer
+    }
+}
+
+fn succeed_if(condition: bool) -> Answer {
+    if condition { Answer::Found(Text::default()) } else { Answer::No }
+}
+
+fn misuse(routine: Routine, cause: &str, fallback: Fallback) -> Answer {
+    lookup_failed("callout", routine.name(), format!("{cause}; it takes {}", routine.usage()));
+    Answer::CouldNotTell(fallback)
+}
+
+impl Callouts<'_> {
+    async fn counter(&self, counter: &Counter) -> Answer {
+        let raise = Operation::Add { delta: 1, lifetime: 3650 * DAY };
+        let count =
+            self.state.apply(&Space::durable("counter", 10_000), &counter.name, &raise, self.now).await;
+        let mut count = count.and_then(|count| count.parse::<u64>().ok()).unwrap_or(0)
+            % counter.modulus.unwrap_or(u64::MAX);
+        let mut digits = Vec::new();
+        while count > 0 || digits.len() < counter.width.max(1) {
+            digits.extend(char::from_digit((count % u64::from(counter.radix)) as u32, counter.radix));
+            count /= u64::from(counter.radix);
+        }
+        Answer::Found(Text::new(
+            digits.iter().rev().collect::<String>().to_ascii_uppercase(),
+            Author::Stranger,
+        ))
+    }
+
+    async fn call(&mut self, routine: Routine, text: &Text) -> Answer {
+        let (fewest, most) = routine.arity();
+        let arguments = text.split(routine.separator(), most);
+        if arguments.len() < fewest {
+            return misuse(routine, "too few arguments", Fallback::Halt);
+        }
+        match routine {
+            Routine::Dns(DnsRoutine::Verify) => self.verify(&arguments).await,
+            Routine::Dns(form) => self.block_list(form, &arguments).await,
+            Routine::Connections { penalize } => {
+                let Ok(amount) = arguments[1].as_str().parse() else {
+                    return misuse(routine, "the rate is no number", Fallback::Pass);
+                };
+                let quota = Quota { amount, period: MINUTE, penalize, in_steps: true };
+                let space = Space::new(&format!("conn_throttle.{amount}.{penalize}"), 100_000, MINUTE);
+                self.throttle(space, self.key(&arguments[0], None), Operation::Throttle { quota, count: 1 })
+                    .await
+            }
+            Routine::Meter(form) => match self.access.meters.get(&arguments[0].as_str().to_lowercase()) {
+                Some(meter) if meter.settings.kind == meter_kind(form) => {
+                    self.meter(form, meter, &arguments).await
+                }
+                _ if meter_kind(form) == MeterKind::Simple => {
+                    misuse(routine, "there is no such meter", Fallback::Halt)
+                }
+                _ => misuse(routine, "there is no such meter", Fallback::Pass),
+            },
+        }
+    }
+
+    async fn verify(&self, arguments: &[Text]) -> Answer {
+        let name = arguments[0].as_str();
+        // A domain that only receives mail exists too.
+        let found = match self.dns.addresses(name).await {
+            Lookup::Missing => self.dns.mail_exchangers(name).await.map(|_| String::new()),
+            found => found.map(|addresses| addresses[0].to_string()),
+        };
+        let (text, address, error) = match (&found, arguments.get(3)) {
+            (Lookup::Found(address), _) => (&arguments[1], &**address, ""),
+            (Lookup::Missing, _) => (&arguments[2], "", "no such host"),
+            (Lookup::Failed(_), Some(text)) => (text, "", "DNS look-up failed"),
+            (Lookup::Failed(_), None) => return Answer::CouldNotTell(Fallback::Doubt),
+        };
+        Answer::Found(text.fill("%a", address).fill("%n", name).fill("%e", error))
+    }
+
+    async fn block_list(&self, form: DnsRoutine, arguments: &[Text]) -> Answer {
+        let (Some(ip), zone) = (parse_ip(arguments[0].as_str()), arguments[1].as_str()) else {
+            return Answer::No;
+        };
+        let code = match self.dns.listing(ip, zone).await {
+            Lookup::Found(codes) => codes[0].to_string(),
+            Lookup::Missing => return Answer::No,
+            Lookup::Failed(_) => return Answer::CouldNotTell(Fallback::Pass),
+        };
+        let given = |index: usize| arguments.get(index).filter(|text| !text.as_str().is_empty());
+        let mut result =
+            Text::new(if form == DnsRoutine::DomainWarn { "$A" } else { "$N" }, Author::Operator);
+        if form == DnsRoutine::DomainWarn {
+            result.push(
+                given(3).map_or("X-Dispatcher-Warning", |name| name.as_str().trim_end_matches([':', ' '])),
+                Author::Operator,
+            );
+            result.push(": ", Author::Operator);
+        }
+        match (self.dns.listing_text(ip, zone).await, given(2)) {
+            (Some(text), _) => result.push(crate::escape::clip(&text, 500), Author::Stranger),
+            (None, Some(text)) => {
+                result.append(&text.fill("%a", &code).fill("%n", &list::query_name(ip, zone)))
+            }
+            (None, None) => {
+                result.push(&format!("{ip} is listed by {}", zone.trim_end_matches('.')), Author::Stranger)
+            }
+        }
+        Answer::Found(result)
+    }
+
+    /// Counts an IPv6 client by its /64, and for greylisting the hosts of one pool as one. An empty
+    /// key, which is what the null sender gives, stands for the client.
+    fn key(&self, written: &Text, pool: Option<&str>) -> String {
+        let field = |field: &str| match (parse_ip(field), pool) {
+            (ip @ Some(_), Some(pool)) if ip == self.client => format!("spf:{pool}"),
+            (Some(ip), _) => client_key(ip),
+            (None, _) => field.to_owned(),
+        };
+        match (written.as_str(), self.client) {
+            ("", Some(ip)) => format!("<>{}", client_key(ip)),
+            (text, _) => text.split('|').map(field).collect::<Vec<_>>().join("|"),
+        }
+    }
+
+    async fn throttle(&mut self, space: Space, key: String, operation: Operation) -> Answer {
+        let is_over = self.state.apply(&space, &key, &operation, self.now).await.is_some();
+        if !is_over && self.ledger.charges.len() < MAX_CHARGES {
+            self.ledger.charges.push(Pending { space, key, operation });
+        }
+        succeed_if(is_over)
+    }
+
+    async fn meter(&mut self, form: MeterRoutine, meter: &Meter, arguments: &[Text]) -> Answer {
+        let key = self.key(&arguments[1], self.pool.filter(|_| form == MeterRoutine::Greylisting));
+        let key = if meter.settings.nocase { key.to_lowercase() } else { key };
+        let (lifetime, value) = (meter.settings.inactivity_time.0, arguments.get(2).map_or("", Text::as_str));
+        let operation = match form {
+            MeterRoutine::Throttle => {
+                return self.throttle(meter.space.clone(), key, meter.throttle(1)).await;
+            }
+            MeterRoutine::Query => meter.throttle(0),
+            MeterRoutine::Greylisting => meter.greylist(),
+            MeterRoutine::Store => Operation::Set { text: crate::escape::clip(value, 1024).into(), lifetime },
+            MeterRoutine::Fetch | MeterRoutine::Test => Operation::Get,
+            MeterRoutine::Remove => Operation::Remove,
+            MeterRoutine::Adjust | MeterRoutine::AdjustAndTest => match value.parse() {
+                Ok(delta) => Operation::Add { delta, lifetime },
+                Err(_) => return misuse(Routine::Meter(form), "the delta is no number", Fallback::Halt),
+            },
+        };
+        let answer = self.state.apply(&meter.space, &key, &operation, self.now).await;
+        self.ledger.has_greylisted |= form == MeterRoutine::Greylisting && answer.is_some();
+        match (form, answer) {
+            // It may have come from a sender once.
+            (MeterRoutine::Fetch, Some(value)) => Answer::Found(Text::new(value, Author::Stranger)),
+            (MeterRoutine::Test | MeterRoutine::AdjustAndTest, value) => {
+                let value = value.and_then(|value| value.parse().ok()).unwrap_or(0);
+                let holds = holds(value, arguments.last().map_or("", Text::as_str));
+                holds.map_or_else(
+                    || misuse(Routine::Meter(form), "the comparison is not one such as >=5", Fallback::Halt),
+                    succeed_if,
+                )
+            }
+            (form, answer) => succeed_if(answer.is_some() || form == MeterRoutine::Remove),
+        }
+    }
+}
+
+pub(super) fn meter_kind(routine: MeterRoutine) -> MeterKind {
+    match routine {
+        MeterRoutine::Throttle | MeterRoutine::Query => MeterKind::Throttle,
+        MeterRoutine::Greylisting => MeterKind::Greylisting,
+        _ => MeterKind::Simple,
+    }
+}
+
+pub(super) fn holds(value: i64, comparison: &str) -> Option<bool> {
+    let number = comparison.trim_start_matches(['<', '=', '>']);
+    let sign = match value.cmp(&number.trim().parse().ok()?) {
+        Ordering::Less => '<',
+        Ordering::Equal => '=',
+        Ordering::Greater => '>',
+    };
+    let signs = &comparison[..comparison.len() - number.len()];
+    (!signs.is_empty()).then(|| signs.contains(sign))
+}

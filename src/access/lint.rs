@@ -1,0 +1,297 @@
+//! What `check` says about access tables: all that cannot take effect as it is written.
+
+use std::collections::HashSet;
+
+use super::Access;
+use super::callouts::{holds, meter_kind};
+use super::layout::{Argument, Kind, REFUSE, arguments};
+use super::ruling::{ScriptSource, script_source};
+use crate::config::Config;
+use crate::diagnostic::{Place, Report, nearest, suggest};
+use crate::envelope::Channel;
+use crate::mapping::{Entry, Flags, MeterRoutine, Part, Routine, Template, Text};
+
+/// Tables that are probed by name, besides the access tables.
+const OTHER_TABLES: [&str; 1] = ["INTERNAL_IP"];
+
+struct Linter<'a> {
+    access: &'a Access,
+    config: &'a Config,
+    report: &'a mut Report,
+    used_meters: HashSet<String>,
+    scripts: Vec<(ScriptSource, Place)>,
+}
+
+impl Access {
+    /// Also gives each `$S` script that is known before run time, for the caller to compile.
+    pub fn lint(&self, config: &Config, report: &mut Report) -> Vec<(ScriptSource, Place)> {
+        self.mappings.lint(report);
+        let mut linter =
+            Linter { access: self, config, report, used_meters: HashSet::new(), scripts: Vec::new() };
+        linter.tables();
+        for value in self.mappings.general.values() {
+            linter.look_ups(&value.template, &|| value.location.clone().into());
+        }
+        for name in config.meter.keys().filter(|name| !linter.used_meters.contains(&name.to_lowercase())) {
+            if !config.protection.uses_meter(name) && !linter.used_meters.contains("?") {
+                linter.report.push(
+                    config
+                        .place(&["meter", name])
+                        .warning("no callout uses this meter", "call it from a table, or remove it"),
+                );
+            }
+        }
+        linter.scripts
+    }
+}
+
+impl Access {
+    /// The channels that `$S` and `$~` choose, with a warning for each that is not defined.
+    /// `None` if some are known only at run time.
+    pub fn named_channels(&self, config: &Config, report: &mut Report) -> Option<HashSet<Channel>> {
+        let mut named = Some(HashSet::new());
+        for (kind, letter) in [(Kind::Port, "S"), (Kind::From, "~")] {
+            for entry in self
+                .table(kind)
+                .iter()
+                .flat_map(|table| &table.entries)
+                .filter(|_| self.may_set(&[kind], letter))
+            {
+                let (template, has_info) = (&entry.template, self.settings.port_application_info);
+                named = named.filter(|_| !template.is_open_ended());
+                for argument in arguments(kind, template.flags(), &template.sketch(), has_info) {
+                    let Ok(Argument::Channel(channel)) = argument else { continue };
+                    if channel.name().contains('?') {
+                        named = None;
+                    } else if matches!(channel, Channel::Named(_)) && !config.channel.contains_key(&channel) {
+                        let cure = format!("add [channel.{channel}], or correct the name");
+                        report.push(
+                            entry.template_place().warning(format!("there is no channel {channel}"), cure),
+                        );
+                    }
+                    named.iter_mut().for_each(|named| named.extend([channel.clone()]));
+                }
+            }
+        }
+        named
+    }
+}
+
+impl Linter<'_> {
+    fn tables(&mut self) {
+        let mappings = &self.access.mappings;
+        let entries = mappings.tables().flat_map(|table| &table.entries).map(|entry| &entry.template);
+        let parts = entries
+            .chain(mappings.general.values().iter().map(|value| &value.template))
+            .flat_map(Template::all_parts);
+        let mut called: HashSet<String> = parts
+            .filter_map(
+                |part| if let Part::Table { name, .. } = part { Some(name.to_string()) } else { None },
+            )
+            .collect();
+        called.extend(
+            self.config
+                .channel
+                .values()
+                .filter_map(|channel| Some(channel.table.as_ref()?.to_ascii_uppercase())),
+        );
+        let known = Kind::ALL.map(Kind::name).into_iter().chain(OTHER_TABLES);
+        for table in mappings.tables() {
+            if !called.contains(&*table.name) && !known.clone().any(|name| name == &*table.name) {
+                let cure = nearest(&table.name, known.clone())
+                    .map_or("call it with `$|NAME;input|`, or remove it".into(), |name| {
+                        format!("did you mean `{name}`?")
+                    });
+                self.report.push(
+                    table.place.clone().warning(format!("nothing uses the table {}", table.name), cure),
+                );
+            }
+            let kind = Kind::ALL.into_iter().find(|kind| kind.name() == &*table.name);
+            if kind == Some(Kind::Ip) && !self.config.protection.reverse_connect {
+                let cause = "IP_ACCESS governs only the connections that sievegate opens to strangers, and it opens none";
+                self.report.push(
+                    table
+                        .place
+                        .clone()
+                        .warning(cause, "turn on `reverse_connect` under [protection], or remove the table"),
+                );
+            }
+            for entry in &table.entries {
+                self.look_ups(&entry.template, &|| entry.template_place());
+                kind.into_iter().for_each(|kind| self.entry(kind, entry));
+            }
+        }
+    }
+
+    fn warn(&mut self, entry: &Entry, cause: String, cure: &str) {
+        self.report.push(entry.template_place().warning(cause, cure));
+    }
+
+    fn entry(&mut self, kind: Kind, entry: &Entry) {
+        let (name, flags) = (kind.name(), entry.template.flags());
+        let is_recipient = Kind::RECIPIENT.contains(&kind);
+        let extra = usize::from(self.access.settings.orcpt)
+            + usize::from(self.access.may_set(&[&[Kind::From][..], &Kind::RECIPIENT].concat(), "T"));
+        let fields = kind.fields() + if is_recipient { extra } else { 0 };
+        if entry.pattern.fields() > fields {
+            let cause = format!(
+                "this pattern has {} fields, and the probe of {name} has {fields}",
+                entry.pattern.fields()
+            );
+            self.report.push(entry.place().warning(cause, "count the bars against the probe in the manual"));
+        }
+        for flag in entry.template.tested_flags().iter() {
+            match &*flag.to_string() {
+                _ if !kind.input_flags().contains(flag) => {
+                    self.warn(entry, format!("{name} never sets the input flag {flag}"), "remove the test")
+                }
+                "L" => self.warn(
+                    entry,
+                    "no MTA reports LMTP to a milter, so the input flag L is never set".into(),
+                    "remove the test",
+                ),
+                "E" => self.warn(
+                    entry,
+                    "Postfix does not report HELO against EHLO, so under it the input flag E is always set"
+                        .into(),
+                    "rely on it only under Sendmail",
+                ),
+                "P" if self.config.protection.read_then_send.0.is_zero() => {
+                    self.warn(
+                        entry,
+                        "the input flag P is never set".into(),
+                        "set `read_then_send` under [protection]",
+                    );
+                }
+                _ => {}
+            }
+        }
+        for flag in flags.without(kind.output_flags()).iter() {
+            let is_mtas = Flags::of(if kind == Kind::Port { "/V" } else { "/" }).contains(flag);
+            let cause = if is_mtas {
+                format!("`${flag}` is the MTA's business, and does nothing")
+            } else {
+                format!("`${flag}` means nothing in {name}")
+            };
+            self.warn(entry, cause, "remove it, or write `$$` for a dollar sign");
+        }
+        if !entry.template.is_open_ended() {
+            self.flag_arguments(kind, entry, flags.among(kind.output_flags()));
+        }
+    }
+
+    fn flag_arguments(&mut self, kind: Kind, entry: &Entry, flags: Flags) {
+        let goes_on = entry.template.goes_on();
+        for (flag, partner) in
+            [("*", REFUSE), ("X", REFUSE), ("J", Flags::of(if kind == Kind::From { "J" } else { "M" }))]
+        {
+            if flags.intersects(Flags::of(flag)) && !flags.intersects(partner | Flags::of("I")) && !goes_on {
+                self.warn(
+                    entry,
+                    format!("`${flag}` does nothing without {}", partner.to_string().replace(' ', " or ")),
+                    "add that flag",
+                );
+            }
+        }
+        // The output of an entry that goes on is the next one's input, not yet arguments.
+        for argument in
+            arguments(kind, flags, &entry.template.sketch(), self.access.settings.port_application_info)
+                .into_iter()
+                .filter(|_| !goes_on)
+        {
+            match argument {
+                Err(bad) if !bad.is_variable => {
+                    self.warn(
+                        entry,
+                        format!("`${}`: {}", bad.flag, bad.cause),
+                        "give each flag its argument, parted by `|`, in the table's order",
+                    );
+                }
+                Ok(Argument::Unused(what, text))
+                    if !matches!(&*text, "" | "?" | "EXTERNAL") && !flags.intersects(REFUSE) =>
+                {
+                    self.warn(
+                        entry,
+                        format!("the {what} `{text}` is the MTA's business, and does nothing"),
+                        "remove it",
+                    );
+                }
+                Ok(Argument::Delay(delay)) if delay.length > self.config.milter.max_delay.0 => {
+                    self.warn(
+                        entry,
+                        format!("this delay is cut to {}", self.config.milter.max_delay),
+                        "raise `max_delay` under [milter], and the MTA's time-out with it",
+                    );
+                }
+                Ok(Argument::Script(url)) if !url.has_strangers() => {
+                    match script_source(&url, &self.access.folder) {
+                        Ok(source) => self.scripts.push((source, entry.template_place())),
+                        Err(cause) => self.report.push(
+                            entry.template_place().error(cause, "write it as file:NAME or data:,SCRIPT"),
+                        ),
+                    }
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn look_ups(&mut self, template: &Template, place: &dyn Fn() -> Place) {
+        for part in template.all_parts() {
+            match part {
+                Part::Ldap(_) => self
+                    .report
+                    .push(place().error("there is no directory to look this up in", "remove the look-up")),
+                Part::Callout(routine, argument) => {
+                    let (fewest, most) = routine.arity();
+                    let arguments = argument.sketch().split(routine.separator(), most);
+                    if arguments.len() < fewest {
+                        self.report.push(place().error(
+                            format!("{} has too few arguments", routine.name()),
+                            format!("it takes {}", routine.usage()),
+                        ));
+                    } else if let Some((cause, cure)) = self.callout(*routine, &arguments) {
+                        self.report.push(place().warning(cause, cure));
+                    }
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn callout(&mut self, routine: Routine, arguments: &[Text]) -> Option<(String, String)> {
+        let usage = format!("{} takes {}", routine.name(), routine.usage());
+        let last = arguments.last().filter(|text| !text.has_strangers()).map(Text::as_str);
+        let Routine::Meter(form) = routine else {
+            let rate = last.filter(|rate| {
+                matches!(routine, Routine::Connections { .. }) && rate.parse::<u32>().is_err()
+            })?;
+            return Some((format!("`{rate}` is not a number of connections"), usage));
+        };
+        let name = arguments[0].as_str().to_lowercase();
+        self.used_meters.insert(name.clone());
+        let wanted = meter_kind(form).name();
+        match self.access.meters.get(&name) {
+            _ if arguments[0].has_strangers() => None,
+            None if self.access.meters.is_empty() => Some((
+                format!("there is no meter `{name}`"),
+                format!("add [meter.{name}] with type = \"{wanted}\""),
+            )),
+            None => Some((
+                format!("there is no meter `{name}`"),
+                suggest(&name, self.access.meters.keys().map(String::as_str)),
+            )),
+            Some(meter) if meter.settings.kind.name() != wanted => Some((
+                format!("{} needs a {wanted} meter, and `{name}` is not one", routine.name()),
+                format!("set its type = \"{wanted}\""),
+            )),
+            Some(_) => {
+                let comparison = last.filter(|text| {
+                    matches!(form, MeterRoutine::Test | MeterRoutine::AdjustAndTest)
+                        && holds(0, text).is_none()
+                })?;
+                Some((format!("`{comparison}` is not a comparison such as >=5"), usage))
+            }
+        }
+    }
+}

@@ -1,0 +1,196 @@
+//! The command line. The manual pages and shell completions are made from it.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+
+use crate::address::{Address, parse_ip};
+use crate::config::values::Period;
+use crate::policy::rehearsal::GivenClient;
+
+/// A milter for Postfix and Sendmail: access tables and layered Sieve, with a verdict for each recipient
+#[derive(Parser)]
+#[command(
+    name = "sievegate",
+    version,
+    after_help = "Exit status: 0 fine, 1 the thing checked is wrong, 2 wrong usage."
+)]
+pub struct Arguments {
+    /// [default: config/sievegate.toml if present, else /etc/sievegate/sievegate.toml]
+    #[arg(long, short, global = true, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Write a working starter set-up, with DIR/sievegate.toml
+    Init { dir: PathBuf },
+    /// Run the milter and whatever else is configured; SIGHUP reloads, SIGTERM drains
+    Serve,
+    /// Load everything, and print every error and warning
+    Check,
+    /// Run .eml files, an mbox or a Maildir through the policy, changing nothing
+    Replay(Replay),
+    /// Run policy tests
+    Test {
+        /// Files or folders of cases [default: tests/ beside the configuration]
+        files: Vec<PathBuf>,
+    },
+    /// Try one mapping table
+    Map {
+        table: String,
+        input: String,
+        /// Input flags, such as AT
+        #[arg(long, default_value = "", hide_default_value = true)]
+        flags: String,
+        /// Show each entry that matched, and each look-up
+        #[arg(long)]
+        explain: bool,
+    },
+    /// Say how a client address is classed, and why
+    Address {
+        #[arg(value_parser = ip)]
+        ip: IpAddr,
+    },
+    /// Find, release and delete discarded and held mail
+    #[command(subcommand)]
+    Held(Held),
+    /// See and send the mail that is waiting to go out
+    #[command(subcommand)]
+    Outbox(Outbox),
+    /// See and lift temporary blocks
+    #[command(subcommand)]
+    Blocked(Blocked),
+    /// Let an address relay for a while, after USER has read mail from it
+    Trust {
+        #[arg(value_parser = ip)]
+        ip: IpAddr,
+        user: String,
+    },
+    /// Turn a Postfix or Sendmail access table into mapping entries
+    Import { format: ImportFormat, file: PathBuf },
+    /// Check the running set-up end to end
+    Doctor,
+    /// Write the manual pages and shell completions into a folder
+    #[command(hide = true)]
+    Manual { dir: PathBuf },
+}
+
+fn ip(text: &str) -> Result<IpAddr, &'static str> {
+    parse_ip(text).ok_or("it is not an IP address")
+}
+
+#[derive(Args)]
+pub struct Replay {
+    /// A message, an mbox or a folder of messages; - for standard input
+    #[arg(required = true, value_name = "MESSAGE")]
+    pub messages: Vec<PathBuf>,
+    /// The envelope sender; '<>' for none [default: Return-Path, Sender or From]
+    #[arg(long, value_name = "ADDR")]
+    pub from: Option<String>,
+    /// A recipient; repeat it for more [default: X-Original-To, Delivered-To, or To, Cc and Bcc]
+    #[arg(long, value_name = "ADDR")]
+    pub to: Vec<String>,
+    /// The client's address, or `local` for the sendmail command [default: from Received, or 192.0.2.1]
+    #[arg(long, value_name = "IP")]
+    pub client: Option<GivenClient>,
+    /// The MTA's port [default: 25]
+    #[arg(long)]
+    pub port: Option<u16>,
+    /// The client's HELO name [default: from Received]
+    #[arg(long, value_name = "NAME")]
+    pub helo: Option<String>,
+    /// The SMTP AUTH login
+    #[arg(long, value_name = "USER")]
+    pub auth: Option<String>,
+    /// The client used TLS
+    #[arg(long)]
+    pub tls: bool,
+    /// Tell the story of each decision
+    #[arg(long)]
+    pub explain: bool,
+    /// Print one JSON object a message
+    #[arg(long)]
+    pub json: bool,
+    /// List only the messages whose fate differs under this other configuration
+    #[arg(long, value_name = "FILE")]
+    pub against: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+pub enum Held {
+    /// List retained and held copies, newest first
+    List {
+        /// Only this recipient's
+        #[arg(long, visible_alias = "recipient", value_name = "ADDR")]
+        to: Option<String>,
+        /// Only from this sender
+        #[arg(long, visible_alias = "sender", value_name = "ADDR")]
+        from: Option<String>,
+        /// Only those that came within this time, such as 2h
+        #[arg(long, visible_alias = "since", value_name = "AGE")]
+        newer_than: Option<Period>,
+        /// Only those that came longer ago than this
+        #[arg(long, value_name = "AGE")]
+        older_than: Option<Period>,
+        #[arg(long)]
+        json: bool,
+    },
+    /// Show a copy's envelope, why it is here, and its header
+    Show {
+        id: String,
+        /// Print the whole message as it is, and nothing else
+        #[arg(long)]
+        raw: bool,
+    },
+    /// Deliver a copy, unfiltered
+    Release {
+        id: String,
+        /// Release this recipient's copy of that message; anyone else is sent an extra copy
+        #[arg(long, value_name = "ADDR")]
+        to: Option<Address>,
+    },
+    /// Delete a copy for good
+    Delete { id: String },
+}
+
+#[derive(Subcommand)]
+pub enum Outbox {
+    /// List the copies that are waiting
+    List {
+        #[arg(long)]
+        json: bool,
+    },
+    /// Try to send them all now
+    Flush,
+}
+
+#[derive(Subcommand)]
+pub enum Blocked {
+    /// List the addresses that are blocked for a time
+    List,
+    /// Lift the block on one address, or on all
+    Clear {
+        #[arg(value_parser = ip)]
+        ip: Option<IpAddr>,
+    },
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum ImportFormat {
+    /// An access(5) table for check_client_access
+    PostfixClient,
+    /// An access(5) table for check_helo_access
+    PostfixHelo,
+    /// An access(5) table for check_sender_access
+    PostfixSender,
+    /// An access(5) table for check_recipient_access
+    PostfixRecipient,
+    /// A Postfix cidr table
+    Cidr,
+    /// A Sendmail access file
+    Sendmail,
+}

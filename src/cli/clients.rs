@@ -1,0 +1,57 @@
+//! `address`, `blocked` and `trust`.
+
+use std::net::IpAddr;
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+
+use super::arguments::Blocked;
+use super::{become_owner, count, load_config, load_policy, rehearsal_surroundings};
+use crate::clock::Time;
+use crate::config::Config;
+use crate::escape::Escaped;
+use crate::policy::Session;
+use crate::protection::blocks;
+use crate::service::state_folder;
+use crate::state::{Operation, State, client_key};
+
+pub async fn address(config: &Path, ip: IpAddr) -> Result<()> {
+    let policy = load_policy(config)?;
+    let standing = Session::new(policy.clone(), rehearsal_surroundings(&policy, false)).standing_of(ip).await;
+    let at = standing.at.as_ref().map(|at| format!("  ({at})")).unwrap_or_default();
+    Ok(say!("{ip} is {}{at}", Escaped(standing.to_string()))?)
+}
+
+async fn open_state(config: &Config) -> Result<State> {
+    become_owner(config)?;
+    Ok(State::open(&state_folder(config)?).await?)
+}
+
+pub async fn blocked(config: &Path, command: Blocked) -> Result<()> {
+    let config = load_config(config)?;
+    let (state, space, now) = (open_state(&config).await?, blocks(&config.protection), Time::now());
+    let mut blocked = state.list(&space, now).await;
+    blocked.sort_by_key(|(_, fact)| fact.expires);
+    match command {
+        Blocked::List => blocked
+            .iter()
+            .try_for_each(|(key, fact)| say!("{key:<24} until {}  {}", fact.expires, Escaped(&fact.text)))?,
+        Blocked::Clear { ip } => {
+            blocked.retain(|(key, _)| ip.is_none_or(|ip| *key == client_key(ip)));
+            ensure!(ip.is_none() || !blocked.is_empty(), "that address is not blocked");
+            for (key, _) in &blocked {
+                state.apply(&space, key, &Operation::Remove, now).await;
+            }
+            state.post().await?;
+            say!("lifted {}", count(blocked.len(), "block"))?;
+        }
+    }
+    Ok(())
+}
+
+pub async fn trust(config: &Path, ip: IpAddr, user: &str) -> Result<()> {
+    let policy = load_policy(config)?;
+    let state = open_state(&policy.config).await?;
+    policy.guard(&state, Time::now()).trust(ip, user).await.map_err(anyhow::Error::msg)?;
+    Ok(state.post().await?)
+}

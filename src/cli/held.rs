@@ -1,0 +1,218 @@
+//! `held` and `outbox`. They work whether or not the server is running.
+
+use std::io::Write;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+
+use super::arguments::{Held, Outbox};
+use super::{become_owner, count, load_config};
+use crate::address::Address;
+use crate::clock::Time;
+use crate::config::Config;
+use crate::config::values::Period;
+use crate::escape::{Escaped, clip};
+use crate::message::header::parse_fields;
+use crate::service::{Stores, route};
+use crate::spool::{Attempt, CopyState, Filter, Spool, StoredCopy};
+
+const PAGE: i64 = 500;
+
+#[derive(Serialize)]
+struct Listed<'a> {
+    id: &'a str,
+    state: CopyState,
+    received: String,
+    /// When a retained copy is deleted, or an outgoing one is next tried.
+    due: Option<String>,
+    sender: &'a Address,
+    recipient: &'a Address,
+    subject: &'a str,
+    size: i64,
+    queue_id: &'a str,
+    rule: &'a str,
+    note: &'a str,
+    attempts: i64,
+}
+
+impl<'a> From<&'a StoredCopy> for Listed<'a> {
+    fn from(copy: &'a StoredCopy) -> Self {
+        let StoredCopy { id, envelope, subject, queue_id, rule, note, .. } = copy;
+        Self {
+            id,
+            state: copy.state,
+            received: copy.received.to_string(),
+            due: (copy.due != Time::NEVER).then(|| copy.due.max(copy.queued).to_string()),
+            sender: &envelope.sender,
+            recipient: &envelope.recipient,
+            subject,
+            size: copy.size,
+            queue_id,
+            rule,
+            note,
+            attempts: copy.attempts,
+        }
+    }
+}
+
+/// A page at a time, since there may be millions.
+async fn list(spool: &Spool, mut filter: Filter, as_json: bool) -> Result<bool> {
+    let (mut out, mut listed) = (std::io::BufWriter::new(std::io::stdout()), 0);
+    filter.limit = PAGE;
+    loop {
+        let page = spool.list(filter.clone()).await?;
+        for copy in &page {
+            if as_json {
+                write!(
+                    out,
+                    "{}{}",
+                    if listed == 0 { "[\n" } else { ",\n" },
+                    serde_json::to_string(&Listed::from(copy))?
+                )?;
+            } else {
+                if listed == 0 {
+                    writeln!(
+                        out,
+                        "{:<15}  {:>4}  {:<10}  {:<26}  {:<26}  SUBJECT",
+                        "ID", "AGE", "STATE", "RECIPIENT", "SENDER"
+                    )?;
+                }
+                let age = Period::seconds(Time::now().since(copy.received).as_secs()).to_string();
+                let [recipient, sender] =
+                    [&copy.envelope.recipient, &copy.envelope.sender].map(Address::to_string);
+                writeln!(
+                    out,
+                    "{}  {age:>4}  {:<10}  {recipient:<26}  {sender:<26}  {}",
+                    copy.id,
+                    copy.state.name(),
+                    Escaped(clip(&copy.subject, 60))
+                )?;
+                if copy.attempts > 0 {
+                    writeln!(out, "{:<17}{}", "", Escaped(&copy.note))?;
+                }
+            }
+            listed += 1;
+        }
+        let Some(last) = page.last() else { break };
+        filter.before_id = Some(last.id.clone());
+    }
+    match (as_json, listed) {
+        (true, 0) => writeln!(out, "[]")?,
+        (true, _) => writeln!(out, "\n]")?,
+        (false, 0) => eprintln!("nothing here"),
+        (false, _) => {}
+    }
+    Ok(out.flush().map(|()| true)?)
+}
+
+pub async fn held(config: &Path, command: Held) -> Result<bool> {
+    let config = load_config(config)?;
+    let (who, stores, site) = (become_owner(&config)?, Stores::open(&config)?, config.to_site());
+    let find = async |id: &str| {
+        stores
+            .spool
+            .find(id)
+            .await?
+            .with_context(|| format!("there is no copy {}; see `sievegate held list`", Escaped(id)))
+    };
+    match command {
+        Held::List { to, from, newer_than, older_than, json } => {
+            let address = |text: String| Address::from_path(text.as_bytes());
+            let filter = Filter {
+                states: CopyState::ALL.into_iter().filter(|&state| state != CopyState::Outgoing).collect(),
+                owner: to.map(|to| site.mailbox(&address(to)).key()),
+                sender: from.map(|from| address(from).key()),
+                received_after: newer_than.map(|age| Time::now() - age.0),
+                received_before: older_than.map(|age| Time::now() - age.0),
+                ..Filter::default()
+            };
+            return list(&stores.spool, filter, json).await;
+        }
+        Held::Show { id, raw: true } => {
+            let mail = stores.spool.mail(&find(&id).await?).await?;
+            for number in 0.. {
+                let Some(piece) = stores.spool.piece(&mail, number).await? else { break };
+                std::io::stdout().write_all(&piece)?;
+            }
+        }
+        Held::Show { id, raw: false } => show(&stores.spool, &find(&id).await?).await?,
+        Held::Release { id, to } => {
+            let id = stores.release(&find(&id).await?, to.as_ref(), &site, &who).await?;
+            let attempts = send(&stores, &config).await?;
+            match attempts.iter().find(|(copy, _)| copy.id == id) {
+                Some((_, Attempt::Retry { why, .. })) => {
+                    say!("released {id}; it waits in the outbox: {why}")?
+                }
+                Some((_, Attempt::Hold { why })) => anyhow::bail!("{id} is held again: {why}"),
+                Some((_, Attempt::Sent)) | None => say!("released {id}")?,
+            }
+        }
+        Held::Delete { id } => {
+            stores.delete(&find(&id).await?, &who).await?;
+            say!("deleted {}", Escaped(id))?;
+        }
+    }
+    Ok(true)
+}
+
+async fn show(spool: &Spool, copy: &StoredCopy) -> Result<()> {
+    let listed = Listed::from(copy);
+    for (name, value) in [
+        ("Id", listed.id),
+        ("State", copy.state.name()),
+        ("Received", &listed.received),
+        (
+            if copy.state == CopyState::Outgoing { "Next try" } else { "Expires" },
+            listed.due.as_deref().unwrap_or("never"),
+        ),
+        ("Sender", &listed.sender.to_string()),
+        ("Recipient", &listed.recipient.to_string()),
+        ("Queue id", listed.queue_id),
+        ("Size", &listed.size.to_string()),
+        ("Rule", listed.rule),
+        ("Note", listed.note),
+    ] {
+        if !value.is_empty() {
+            say!("{name:<10} {}", Escaped(value))?;
+        }
+    }
+    let steps = spool.trace(copy).await?;
+    for stage in steps.chunk_by(|a, b| a.stage == b.stage) {
+        say!("\nAt {}:", stage[0].stage.name())?;
+        stage.iter().try_for_each(|step| say!("  {step}"))?;
+    }
+    say!("")?;
+    let (fields, _) = parse_fields(&spool.mail(copy).await?.head);
+    Ok(fields.iter().try_for_each(|field| say!("{}: {}", Escaped(field.name()), Escaped(field.decoded())))?)
+}
+
+/// Tries once each copy that is due.
+async fn send(stores: &Stores, config: &Config) -> Result<Vec<(StoredCopy, Attempt)>> {
+    let (site, due, mut attempts) = (config.to_site(), Time::now(), Vec::new());
+    loop {
+        let batch = stores.outbox.send_batch(route(config, &site), due).await?;
+        if batch.is_empty() {
+            return Ok(attempts);
+        }
+        attempts.extend(batch);
+    }
+}
+
+pub async fn outbox(config: &Path, command: Outbox) -> Result<bool> {
+    let config = load_config(config)?;
+    become_owner(&config)?;
+    let stores = Stores::open(&config)?;
+    match command {
+        Outbox::List { json } => {
+            list(&stores.spool, Filter { states: vec![CopyState::Outgoing], ..Filter::default() }, json).await
+        }
+        Outbox::Flush => {
+            stores.spool.hasten().await?;
+            let attempts = send(&stores, &config).await?;
+            let sent = attempts.iter().filter(|(_, attempt)| *attempt == Attempt::Sent).count();
+            say!("sent {sent} of {}", count(attempts.len(), "message"))?;
+            Ok(sent == attempts.len())
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! The commands. Results go to standard output; what went wrong, with its causes, to standard error.
+
+/// As `println!`, but an error such as a closed pipe is returned.
+macro_rules! say {
+    ($($argument:tt)*) => {
+        std::io::Write::write_fmt(&mut std::io::stdout(), format_args!("{}\n", format_args!($($argument)*)))
+    };
+}
+
+mod arguments;
+mod cases;
+mod clients;
+mod doctor;
+mod held;
+mod init;
+mod mailbox;
+mod replay;
+mod serve;
+mod story;
+mod tables;
+
+use std::io::ErrorKind;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use clap::Parser;
+
+use self::arguments::{Arguments, Command};
+use crate::clock::Clock;
+use crate::config::Config;
+use crate::policy::{Policy, Surroundings};
+use crate::state::State;
+use crate::text_file::Loader;
+
+/// Runs the `sievegate` command with the arguments of this process.
+pub fn run() -> ExitCode {
+    let Arguments { config, command } = Arguments::parse();
+    let local = PathBuf::from("config/sievegate.toml");
+    let config =
+        config.unwrap_or_else(|| if local.exists() { local } else { "/etc/sievegate/sievegate.toml".into() });
+    let mut runtime = match command {
+        Command::Serve => tokio::runtime::Builder::new_multi_thread(),
+        _ => {
+            crate::service::logging::start_for_command();
+            tokio::runtime::Builder::new_current_thread()
+        }
+    };
+    let result = runtime.enable_all().build().map_err(Into::into).and_then(|runtime| {
+        let result = runtime.block_on(dispatch(command, &config));
+        runtime.shutdown_background();
+        result
+    });
+    match result {
+        Ok(true) => ExitCode::SUCCESS,
+        Ok(false) => ExitCode::FAILURE,
+        Err(error)
+            if error
+                .downcast_ref::<std::io::Error>()
+                .is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            eprintln!("sievegate: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Gives whether the thing checked is fine.
+async fn dispatch(command: Command, config: &Path) -> Result<bool> {
+    match command {
+        Command::Check => return check(config),
+        Command::Replay(arguments) => return replay::run(config, arguments).await,
+        Command::Test { files } => return cases::run(config, files).await,
+        Command::Map { table, input, flags, explain } => {
+            return tables::map(config, &table, &input, &flags, explain).await;
+        }
+        Command::Outbox(command) => return held::outbox(config, command).await,
+        Command::Held(command) => return held::held(config, command).await,
+        Command::Doctor => return doctor::run(config).await,
+        Command::Import { format, file } => return tables::import(format, &file),
+        Command::Init { dir } => init::starter(&dir),
+        Command::Manual { dir } => init::manual(&dir),
+        Command::Serve => serve::run(config).await,
+        Command::Address { ip } => clients::address(config, ip).await,
+        Command::Blocked(command) => clients::blocked(config, command).await,
+        Command::Trust { ip, user } => clients::trust(config, ip, &user).await,
+    }
+    .map(|()| true)
+}
+
+fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+fn check(path: &Path) -> Result<bool> {
+    let mut loader = Loader::default();
+    let policy = Policy::load_despite_errors(path, &mut loader);
+    let personal = policy.map(|policy| policy.scripts.check_personal(&policy.config)).unwrap_or_default();
+    let (errors, warnings) =
+        (loader.report.errors() + personal.errors(), loader.report.warnings() + personal.warnings());
+    say!(
+        "{}{personal}{}: {}, {}",
+        loader.report,
+        path.display(),
+        count(errors, "error"),
+        count(warnings, "warning")
+    )?;
+    if personal.errors() > 0 && loader.report.errors() == 0 {
+        say!("The server still starts: a user's script with an error is skipped.")?;
+    }
+    Ok(errors == 0)
+}
+
+/// The value, or else every error printed.
+fn loaded<T>(path: &Path, value: Option<T>, loader: &Loader) -> Result<T> {
+    match value.filter(|_| loader.report.errors() == 0) {
+        Some(value) => Ok(value),
+        None if !path.exists() => bail!(
+            "{} does not exist; name a file with --config, or make one with `sievegate init DIR`",
+            path.display()
+        ),
+        None => {
+            eprint!("{}", loader.report);
+            bail!("cannot load {}: {}", path.display(), count(loader.report.errors(), "error"))
+        }
+    }
+}
+
+fn load_policy(path: &Path) -> Result<Arc<Policy>> {
+    let mut loader = Loader::default();
+    loaded(path, Policy::load(path, &mut loader), &loader).map(Arc::new)
+}
+
+/// For commands that must work while a table or a script is broken.
+fn load_config(path: &Path) -> Result<Config> {
+    let mut loader = Loader::default();
+    loaded(path, Config::load(path, &mut loader), &loader)
+}
+
+/// The real DNS and time, and a copy of the server's state that never writes back.
+fn rehearsal_surroundings(policy: &Policy, explains: bool) -> Surroundings {
+    let state = State::snapshot(&policy.config.state_dir()).unwrap_or_else(|error| {
+        tracing::warn!(%error, "cannot read the server's counters, and starts with none");
+        State::default()
+    });
+    Surroundings {
+        state: Arc::new(state),
+        dns: policy.dns.clone(),
+        clock: Clock::System,
+        is_live: false,
+        explains,
+    }
+}
+
+/// Root becomes the state folder's owner, so as to leave no file there that the server cannot open.
+/// Gives the name of whoever ran the command.
+fn become_owner(config: &Config) -> Result<String> {
+    use nix::unistd::{Uid, User, setgid, setuid};
+    let user = std::env::var("SUDO_USER").ok().or_else(|| Some(User::from_uid(Uid::current()).ok()??.name));
+    if let Some(folder) =
+        config.state_dir().metadata().ok().filter(|folder| Uid::effective().is_root() && folder.uid() != 0)
+    {
+        setgid(folder.gid().into())
+            .and_then(|()| setuid(folder.uid().into()))
+            .context("cannot become the state folder's owner")?;
+    }
+    Ok(user.unwrap_or_else(|| Uid::current().to_string()))
+}

@@ -1,0 +1,165 @@
+//! `replay`: what the policy would do with saved messages, or how two policies differ on them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Result, anyhow};
+use indicatif::{ProgressBar, ProgressStyle};
+use serde::Serialize;
+
+use super::arguments::Replay;
+use super::mailbox::{self, Messages};
+use super::story::{Fate, Name, Story};
+use super::{count, load_policy, rehearsal_surroundings};
+use crate::escape::Escaped;
+use crate::message::Message;
+use crate::policy::rehearsal::{Given, Report, rehearse};
+use crate::policy::{Policy, Surroundings};
+
+#[derive(Serialize)]
+struct Line<'a> {
+    message: &'a str,
+    #[serde(flatten)]
+    report: &'a Report,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    against: Option<&'a Report>,
+}
+
+struct Run<'a> {
+    arguments: &'a Replay,
+    given: Given,
+    policies: Vec<(Arc<Policy>, Surroundings)>,
+    progress: ProgressBar,
+    messages: usize,
+    changed: usize,
+    /// How often each verdict became each other.
+    transitions: BTreeMap<String, usize>,
+}
+
+/// Fails if any message could not be read.
+pub async fn run(config: &Path, arguments: Replay) -> Result<bool> {
+    let mut policies = Vec::new();
+    for path in [config].into_iter().chain(arguments.against.as_deref()) {
+        let policy = load_policy(path)?;
+        policies.push((policy.clone(), rehearsal_surroundings(&policy, arguments.explain)));
+    }
+    let files =
+        arguments.messages.iter().map(|path| mailbox::files(path)).collect::<Result<Vec<_>>>()?.concat();
+    let progress = match arguments.against {
+        Some(_) => ProgressBar::new(files.iter().filter_map(|file| Some(file.metadata().ok()?.len())).sum()),
+        None => ProgressBar::hidden(),
+    };
+    progress.set_style(ProgressStyle::with_template("{wide_bar} {percent}% {eta}")?);
+    let Replay { client, port, tls, .. } = arguments;
+    let given = Given {
+        client,
+        port,
+        tls,
+        helo: arguments.helo.clone(),
+        auth: arguments.auth.clone(),
+        from: arguments.from.clone(),
+        to: arguments.to.clone(),
+    };
+    let limit = policies[0].0.config.limits.message_size.0;
+    let mut run = Run {
+        arguments: &arguments,
+        given,
+        policies,
+        progress,
+        messages: 0,
+        changed: 0,
+        transitions: BTreeMap::new(),
+    };
+    let mut is_fine = true;
+    let mut complain = |name: &str, error: anyhow::Error| {
+        eprintln!("sievegate: {}: {error:#}", Escaped(name));
+        is_fine = false;
+    };
+    for file in &files {
+        let name = file.display().to_string();
+        let Ok(mut messages) = Messages::open(file, limit).map_err(|error| complain(&name, error)) else {
+            continue;
+        };
+        for number in 1.. {
+            let Some(message) = messages.next() else { break };
+            let name = if messages.is_mbox { format!("{name}#{number}") } else { name.clone() };
+            run.progress.inc(messages.last_size);
+            match message {
+                Ok(message) => {
+                    run.message(&name, &message).await?.unwrap_or_else(|error| complain(&name, error))
+                }
+                Err(error) => complain(&name, error),
+            }
+        }
+    }
+    run.progress.finish_and_clear();
+    if let Some(other) = arguments.against.as_ref().filter(|_| !arguments.json) {
+        say!(
+            "{} of {} would fare differently under {}",
+            run.changed,
+            count(run.messages, "message"),
+            other.display()
+        )?;
+        run.transitions.iter().try_for_each(|(transition, count)| say!("{count:>8}  {transition}"))?;
+    }
+    Ok(is_fine)
+}
+
+/// Each recipient's verdict and fate, and each notice.
+fn fates(report: &Report) -> BTreeMap<String, (&'static str, String)> {
+    let recipients = report.recipients.iter().map(|recipient| {
+        (Name(recipient).to_string(), (recipient.verdict.name(), format!("{:#}", Fate(recipient))))
+    });
+    recipients
+        .chain(
+            report
+                .notices
+                .iter()
+                .map(|notice| (format!("{} to {}", notice.what, notice.to), ("sent", "sent".into()))),
+        )
+        .collect()
+}
+
+impl Run<'_> {
+    /// The outer error ends the command; the inner concerns this message alone.
+    async fn message(&mut self, name: &str, message: &Message) -> Result<Result<()>> {
+        let Ok(envelope) = self.given.complete(message) else {
+            return Ok(Err(anyhow!("its header names no recipient; give one with --to")));
+        };
+        let mut reports = Vec::new();
+        for (policy, surroundings) in &self.policies {
+            // Thousands of messages in a second would trip every throttle, so each starts afresh.
+            let surroundings =
+                Surroundings { state: Arc::new(surroundings.state.overlay()), ..surroundings.clone() };
+            reports.push(rehearse(policy, surroundings, &envelope, message).await);
+        }
+        self.messages += 1;
+        let (report, against) = (&reports[0], reports.get(1));
+        let mut text = format!("{}\n", Escaped(name));
+        if let Some(against) = against {
+            let (before, after, nothing) = (fates(report), fates(against), ("nothing", "nothing".to_owned()));
+            if before == after {
+                return Ok(Ok(()));
+            }
+            self.changed += 1;
+            for who in before.keys().chain(after.keys()).collect::<BTreeSet<_>>() {
+                let [old, new] = [&before, &after].map(|fates| fates.get(who).unwrap_or(&nothing));
+                if old != new {
+                    text += &format!("  {who}: {}  =>  {}\n", old.1, new.1);
+                    *self.transitions.entry(format!("{} => {}", old.0, new.0)).or_default() += 1;
+                }
+            }
+            if self.arguments.explain {
+                text += &format!(" now:\n{} then:\n{}", Story(report), Story(against));
+            }
+        } else {
+            text += &Story(report).to_string();
+        }
+        if self.arguments.json {
+            text = serde_json::to_string(&Line { message: name, report, against })?;
+        }
+        self.progress.suspend(|| say!("{}", text.trim_end()))?;
+        Ok(Ok(()))
+    }
+}

@@ -1,0 +1,115 @@
+//! A rehearsal's report, worded for a terminal.
+
+use std::fmt::{self, Display};
+
+use crate::diagnostic::Location;
+use crate::escape::Escaped;
+use crate::policy::Route;
+use crate::policy::rehearsal::{RecipientReport, Report};
+use crate::trace::{Stage, Step};
+
+pub struct Story<'a>(pub &'a Report);
+
+fn by(rule: &str, at: Option<&Location>) -> String {
+    match at {
+        Some(at) => format!("  ({rule} at {at})"),
+        None if rule == "default" => String::new(),
+        None => format!("  ({rule})"),
+    }
+}
+
+fn steps(f: &mut fmt::Formatter<'_>, steps: &[Step]) -> fmt::Result {
+    steps.iter().try_for_each(|step| writeln!(f, "      {step}"))
+}
+
+impl Display for Story<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let report = self.0;
+        for stage in &report.stages {
+            let subject = match stage.stage {
+                Stage::Connect => format!("{} (HELO {})", report.client, Escaped(&report.helo)),
+                Stage::Mail => report.sender.to_string(),
+                Stage::Rcpt => stage.recipient.as_ref().map(ToString::to_string).unwrap_or_default(),
+                Stage::Message => "end of data".into(),
+            };
+            let answer = stage.reply.as_deref().unwrap_or(if stage.action == "continue" {
+                "ok"
+            } else {
+                stage.action
+            });
+            let delay =
+                if stage.delay_ms > 0 { format!(" after {} ms", stage.delay_ms) } else { String::new() };
+            writeln!(
+                f,
+                "  {:<8}{subject}: {answer}{delay}{}",
+                stage.stage.name(),
+                by(stage.rule.unwrap_or("default"), stage.at.as_ref())
+            )?;
+            stage.log.iter().try_for_each(|text| writeln!(f, "      logs: {}", Escaped(text)))?;
+            steps(f, &stage.trace)?;
+        }
+        for recipient in &report.recipients {
+            writeln!(
+                f,
+                "  {}: {}{}",
+                Name(recipient),
+                Fate(recipient),
+                by(recipient.rule, recipient.at.as_ref())
+            )?;
+            steps(f, &recipient.trace)?;
+        }
+        report
+            .notices
+            .iter()
+            .try_for_each(|notice| writeln!(f, "  sends {} to {}", notice.what, notice.to))?;
+        report.script_errors.iter().try_for_each(|error| writeln!(f, "  script error: {}", Escaped(error)))
+    }
+}
+
+/// The recipient, and who is behind it if that is someone else.
+pub struct Name<'a>(pub &'a RecipientReport);
+
+impl Display for Name<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let RecipientReport { recipient, mailbox, .. } = self.0;
+        if recipient.key() == *mailbox {
+            recipient.fmt(f)
+        } else {
+            write!(f, "{recipient} -> {}", Escaped(mailbox))
+        }
+    }
+}
+
+/// What becomes of one recipient's copy, without the rule behind it.
+pub struct Fate<'a>(pub &'a RecipientReport);
+
+impl Display for Fate<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let RecipientReport { recipient, verdict, reply, deliveries, retained, .. } = self.0;
+        f.write_str(verdict.name())?;
+        reply.iter().try_for_each(|reply| write!(f, ", {reply}"))?;
+        for delivery in deliveries {
+            if delivery.to != *recipient || deliveries.len() > 1 {
+                write!(f, ", to {}", delivery.to)?;
+            }
+            if delivery.has_new_sender {
+                write!(f, ", from {}", delivery.sender)?;
+            }
+            for (verb, fields) in [("adds", &delivery.added_headers), ("deletes", &delivery.deleted_headers)]
+            {
+                // The date would make every redirect differ from itself.
+                let lasting = fields.iter().filter(|field| !field.starts_with("Resent-Date:"));
+                lasting.into_iter().try_for_each(|field| {
+                    write!(f, ", {verb} \"{}\"", Escaped(crate::escape::clip(field, 100)))
+                })?;
+            }
+            f.write_str(if delivery.rewritten { ", rewritten" } else { "" })?;
+            f.write_str(if delivery.route == Route::Outbox && !f.alternate() {
+                ", by the outbox"
+            } else {
+                ""
+            })?;
+        }
+        f.write_str(if retained.is_some() { ", retained" } else { "" })
+    }
+}

@@ -1,0 +1,76 @@
+//! `map` and `import`.
+
+use std::path::Path;
+
+use anyhow::{Result, bail};
+
+use super::arguments::ImportFormat;
+use super::{load_policy, rehearsal_surroundings};
+use crate::access::import::{self, Format, Subject};
+use crate::access::{Callouts, Ledger};
+use crate::clock::Time;
+use crate::diagnostic::{Report, suggest};
+use crate::escape::Escaped;
+use crate::mapping::Flag;
+use crate::text_file::{TABLE_LIMIT, TextFile};
+use crate::trace::{Stage, Trace};
+
+pub async fn map(config: &Path, name: &str, input: &str, flags: &str, explains: bool) -> Result<bool> {
+    let policy = load_policy(config)?;
+    let mappings = &policy.access.mappings;
+    let Some(table) = mappings.table(&name.to_ascii_uppercase()) else {
+        let cure = if mappings.tables().next().is_some() {
+            suggest(name, mappings.tables().map(|table| &*table.name))
+        } else {
+            "there are none".into()
+        };
+        bail!("there is no table {}; {cure}", Escaped(name));
+    };
+    let surroundings = rehearsal_surroundings(&policy, explains);
+    let (mut ledger, mut trace) = (Ledger::default(), Trace::new(explains, Stage::default()));
+    let dns = policy.dns.until(tokio::time::Instant::now() + policy.config.dns.deadline.0);
+    let mut callouts = Callouts {
+        access: &policy.access,
+        state: &surroundings.state,
+        dns,
+        now: Time::now(),
+        client: None,
+        pool: None,
+        ledger: &mut ledger,
+    };
+    let flags = flags.chars().filter(|c| !", $".contains(*c)).filter_map(Flag::input).collect();
+    let result = mappings.run(table, input, flags, &mut callouts, &mut trace).await;
+    trace.steps().iter().try_for_each(|step| say!("{step}"))?;
+    match result {
+        Ok(outcome) => {
+            say!("Output string: {}", Escaped(outcome.text.as_str()))?;
+            say!(
+                "Output flags: {}",
+                if outcome.flags.is_empty() { "none".into() } else { outcome.flags.to_string() }
+            )?;
+            say!(
+                "Entry: {}",
+                outcome.source_of(outcome.flags).map_or("none applies".into(), |at| at.to_string())
+            )?;
+            Ok(true)
+        }
+        Err(halt) => bail!("{}: {}; mail would be answered 451", halt.at, halt.cause),
+    }
+}
+
+/// Fails if a line was left out.
+pub fn import(format: ImportFormat, path: &Path) -> Result<bool> {
+    let format = match format {
+        ImportFormat::PostfixClient => Format::Postfix(Subject::Client),
+        ImportFormat::PostfixHelo => Format::Postfix(Subject::Helo),
+        ImportFormat::PostfixSender => Format::Postfix(Subject::Sender),
+        ImportFormat::PostfixRecipient => Format::Postfix(Subject::Recipient),
+        ImportFormat::Cidr => Format::Cidr,
+        ImportFormat::Sendmail => Format::Sendmail,
+    };
+    let (mut reading, mut left_out) = (Report::default(), Report::default());
+    let file = TextFile::read(path, TABLE_LIMIT, &mut reading)?;
+    say!("{}", import::import(&file, format, &mut left_out).trim_end())?;
+    eprint!("{reading}{left_out}");
+    Ok(left_out.warnings() == 0)
+}

@@ -1,0 +1,204 @@
+//! The `[protection]` section.
+
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+
+use serde::Deserialize;
+
+use super::sections::section;
+use super::values::{Domain, FilePath, Period, deserialize_from_text};
+use crate::address::Address;
+use crate::clock::HOUR;
+
+section!(ProtectionSection {
+    clients: Option<FilePath>,
+    client_names: Vec<String>,
+    lan_is_client: bool,
+    domain_clients: BTreeMap<Domain, FilePath>,
+    white_holes: Option<FilePath>,
+    white_hole_names: Vec<String>,
+    dnswl: Vec<DnsList>,
+    blacklist: Option<FilePath>,
+    blacklist_names: Vec<String>,
+    rbl: Vec<DnsList>,
+    open_recipients: Vec<String> = vec!["postmaster".into(), "abuse".into()],
+
+    relay: Who,
+    relay_to_clients: RelayToClients,
+    relay_barred: Vec<String>,
+    routes: Vec<String>,
+    logins: Who,
+    mobile_barred: Vec<String>,
+    read_then_send: Period = Period::seconds(0),
+
+    sender_syntax: bool,
+    sender_domain: bool,
+    helo: bool,
+    spf: bool,
+    reverse_connect: bool,
+    reverse_connect_port: u16 = 25,
+    reverse_connect_private: bool,
+    reverse_connect_rate: Rate = Rate { count: 60, period: Period(HOUR) },
+
+    spam_traps: Vec<Address>,
+    refused_recipients: Option<Rate>,
+    block_time: Period = Period(HOUR),
+    max_blocked: usize = 100_000,
+
+    banned_headers: Vec<String>,
+    banned_body_lines: Vec<String>,
+
+    greylist: bool,
+    client_rate: Option<Rate>,
+    sender_rate: Option<Rate>,
+    user_rate: Option<Rate>,
+
+    action: BTreeMap<Check, Reaction>,
+});
+
+impl ProtectionSection {
+    /// The meter that `greylist` takes its times from, if there is one.
+    pub const GREYLIST_METER: &str = "greylist";
+
+    pub fn uses_meter(&self, name: &str) -> bool {
+        self.greylist && name == Self::GREYLIST_METER
+    }
+
+    pub fn reaction(&self, check: Check) -> Reaction {
+        self.action.get(&check).copied().unwrap_or(match check {
+            Check::SpfNone
+            | Check::SpfNeutral
+            | Check::SpfSoftfail
+            | Check::SpfPermerror
+            | Check::SpfTemperror => Reaction::Sieve,
+            _ => Reaction::Reject,
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Who {
+    #[default]
+    Anyone,
+    Clients,
+}
+
+/// Whether a stranger may send to a domain whose mail exchanger is a client.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum RelayToClients {
+    #[default]
+    No,
+    Simple,
+    Any,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Check {
+    Logins,
+    SenderSyntax,
+    Route,
+    Helo,
+    SenderDomain,
+    SpfFail,
+    SpfSoftfail,
+    SpfNeutral,
+    SpfNone,
+    SpfPermerror,
+    SpfTemperror,
+    ReverseConnect,
+    SpamTrap,
+    Blacklist,
+    Relay,
+    Greylist,
+    Rate,
+    Banned,
+}
+
+impl Check {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Logins => "logins",
+            Self::SenderSyntax => "sender_syntax",
+            Self::Route => "route",
+            Self::Helo => "helo",
+            Self::SenderDomain => "sender_domain",
+            Self::SpfFail => "spf_fail",
+            Self::SpfSoftfail => "spf_softfail",
+            Self::SpfNeutral => "spf_neutral",
+            Self::SpfNone => "spf_none",
+            Self::SpfPermerror => "spf_permerror",
+            Self::SpfTemperror => "spf_temperror",
+            Self::ReverseConnect => "reverse_connect",
+            Self::SpamTrap => "spam_trap",
+            Self::Blacklist => "blacklist",
+            Self::Relay => "relay",
+            Self::Greylist => "greylist",
+            Self::Rate => "rate",
+            Self::Banned => "banned",
+        }
+    }
+}
+
+/// What a check that fires does. Sieve's `environment` test sees the last two.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Reaction {
+    Reject,
+    Header,
+    Sieve,
+}
+
+deserialize_from_text!(Rate, DnsList);
+
+/// So many in a period, such as `100/1h`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Rate {
+    pub count: u32,
+    pub period: Period,
+}
+
+impl FromStr for Rate {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let rate = text.split_once('/').and_then(|(count, period)| {
+            let period: Period = period.parse().or_else(|_| format!("1{}", period.trim()).parse()).ok()?;
+            Some(Self { count: count.trim().parse().ok()?, period }).filter(|_| !period.0.is_zero())
+        });
+        rate.ok_or_else(|| format!("`{text}` is not a rate such as 100/1h"))
+    }
+}
+
+/// A zone, and after `=` the answers that count, such as `bl.example.net=127.0.0.2-127.0.0.9`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct DnsList {
+    pub zone: Domain,
+    /// Empty for any listing.
+    pub codes: Vec<RangeInclusive<Ipv4Addr>>,
+}
+
+impl FromStr for DnsList {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (zone, codes) = text.split_once('=').unwrap_or((text, ""));
+        let range = |text: &str| {
+            let (low, high) = text.split_once('-').unwrap_or((text, text));
+            let range = low.trim().parse().ok().zip(high.trim().parse().ok()).map(|(low, high)| low..=high);
+            let is_listing = |code: &Ipv4Addr| matches!(code.octets(), [127, 0 | 1, ..]);
+            (range.filter(|range| is_listing(range.start()) && is_listing(range.end()) && !range.is_empty()))
+                .ok_or_else(|| {
+                    format!("`{text}` is not an answer, or a range of them, from 127.0.0.2 to 127.1.255.255")
+                })
+        };
+        Ok(Self {
+            zone: zone.trim().parse()?,
+            codes: codes.split_terminator(',').map(range).collect::<Result<_, _>>()?,
+        })
+    }
+}

@@ -1,0 +1,73 @@
+//! A decision's changes, in the order in which both MTAs apply them alike.
+
+use std::collections::HashMap;
+
+use indymilter::Actions;
+use indymilter::message::reply::Reply;
+
+use super::wire::c_string;
+use crate::message::{Field, Message};
+use crate::policy::Changes;
+
+pub const ACTIONS: Actions = Actions::ADD_HEADER
+    .union(Actions::CHANGE_HEADER)
+    .union(Actions::ADD_RCPT)
+    .union(Actions::ADD_RCPT_EXT)
+    .union(Actions::DELETE_RCPT)
+    .union(Actions::CHANGE_SENDER);
+
+/// Past any real header. Adding a field instead would let Sendmail put it before its namesakes.
+const AT_THE_END: i32 = 1_000_000;
+
+pub fn needed_action(reply: &Reply) -> Actions {
+    match reply {
+        Reply::InsertHeader { .. } => Actions::ADD_HEADER,
+        Reply::ChangeHeader { .. } => Actions::CHANGE_HEADER,
+        Reply::AddRcpt { .. } => Actions::ADD_RCPT,
+        Reply::AddRcptExt { .. } => Actions::ADD_RCPT_EXT,
+        Reply::DeleteRcpt { .. } => Actions::DELETE_RCPT,
+        Reply::ChangeSender { .. } => Actions::CHANGE_SENDER,
+        _ => Actions::empty(),
+    }
+}
+
+/// `keeps_space` says whether the space after a colon is ours to write.
+pub fn replies(changes: &Changes, message: &Message, keeps_space: bool) -> Vec<Reply> {
+    let version = &changes.version;
+    let (mut replies, mut counts) = (Vec::new(), HashMap::<Vec<u8>, i32>::new());
+    for (index, field) in
+        message.fields.iter().enumerate().take(version.deleted.last().map_or(0, |last| last + 1))
+    {
+        let count = counts.entry(field.name().to_ascii_lowercase()).or_default();
+        *count += 1;
+        if version.deleted.contains(&index) {
+            replies.push(Reply::ChangeHeader {
+                name: c_string(field.name()),
+                index: *count,
+                value: c_string(""),
+            });
+        }
+    }
+    // Postfix renumbers after a deletion and Sendmail does not, so the last goes first.
+    replies.reverse();
+    let insert = |index, field: &Field| {
+        let value = if keeps_space { field.raw_value() } else { field.raw_value().trim_ascii_start() };
+        // The MTA adds the CR of a fold itself.
+        let value: Vec<_> = value.iter().copied().filter(|&byte| byte != b'\r').collect();
+        Reply::InsertHeader { index, name: c_string(field.name()), value: c_string(value) }
+    };
+    // Place 1 is just below the MTA's own Received field.
+    replies.extend(version.prepended.iter().rev().map(|field| insert(1, field)));
+    replies.extend(version.appended.iter().map(|field| insert(AT_THE_END, field)));
+    replies.extend(
+        changes.sender.iter().map(|sender| Reply::ChangeSender { mail: c_string(sender.path()), args: None }),
+    );
+    replies.extend(changes.remove.iter().map(|path| Reply::DeleteRcpt { rcpt: c_string(&**path) }));
+    replies.extend(changes.add.iter().map(|(address, parameters)| match parameters.is_empty() {
+        true => Reply::AddRcpt { rcpt: c_string(address.path()) },
+        false => {
+            Reply::AddRcptExt { rcpt: c_string(address.path()), args: Some(c_string(parameters.to_string())) }
+        }
+    }));
+    replies
+}

@@ -1,0 +1,432 @@
+//! One connection from the MTA, which lasts one SMTP session and keeps the policy it began with.
+
+use std::io::Write;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::BytesMut;
+use futures_util::FutureExt;
+use indymilter::message::PROTOCOL_VERSION;
+use indymilter::message::command::OptNegPayload;
+use indymilter::message::reply::Reply;
+use indymilter::{Actions, ProtoOpts};
+use tokio::sync::watch;
+
+use super::changes;
+use super::listener::Stream;
+use super::log::Log;
+use super::macros::{self, Macros};
+use super::wire::{self, Packet};
+use crate::address::Address;
+use crate::clock::Time;
+use crate::config::Mode;
+use crate::envelope::{Origin, RcptTo};
+use crate::message::{Body, Field, Message};
+use crate::policy::{Answer, Changes, Decision, Depth, Disposition, Policy, Session};
+use crate::reply::{self, Refusal};
+use crate::service::{Service, record};
+use crate::state::Pending;
+use crate::trace::{Rule, Stage};
+
+/// Longer than either MTA waits for its own client.
+const IDLE: Duration = Duration::from_secs(7210);
+/// While draining, how long a connection between messages may take to start one.
+const GRACE: Duration = Duration::from_millis(500);
+const READ_SIZE: usize = 8 << 10;
+
+/// How far the message under way has come.
+enum Progress {
+    None,
+    Envelope,
+    Header(Vec<Field>, u64),
+    Body(Vec<Field>, Body),
+    /// The header was enough. The MTA takes changes only at the end.
+    Decided(Message, Box<Decision>),
+    /// To be said at the next stage that takes an answer.
+    Refused(reply::Reply),
+    /// In observe mode: it would have been refused.
+    Ignored,
+}
+
+struct Connection<'a> {
+    service: &'a Service,
+    policy: Arc<Policy>,
+    session: Session,
+    macros: Macros,
+    options: ProtoOpts,
+    actions: Actions,
+    progress: Progress,
+    sender: Option<Address>,
+    /// The refusal of the whole SMTP session.
+    refusal: Option<reply::Reply>,
+    out: Vec<u8>,
+    /// To be recorded once `out` has been sent.
+    marks: Vec<Pending>,
+}
+
+pub async fn serve(mut stream: Stream, service: &Service, mut stop: watch::Receiver<bool>) {
+    let (mut connection, mut buffer) = (Connection::new(service), BytesMut::new());
+    let (mut is_draining, mut was_active) = (*stop.borrow(), true);
+    let draining = stop.changed();
+    let timer = tokio::time::sleep(IDLE);
+    tokio::pin!(draining, timer);
+    loop {
+        loop {
+            match wire::take(&mut buffer) {
+                Ok(None) => break,
+                Ok(Some(Packet::Quit)) => return drop(stream.write(&connection.out).await),
+                Ok(Some(packet)) => connection.packet(packet).await,
+                Err(cause) => return tracing::warn!(cause, "closing a connection that broke the protocol"),
+            }
+        }
+        if connection.out.is_empty() {
+            stream.acknowledge();
+        } else if stream.write(&connection.out).await.is_ok() {
+            connection.out.clear();
+            record(
+                &std::mem::take(&mut connection.marks),
+                &service.surroundings(&connection.policy).state,
+                Time::now(),
+            )
+            .await;
+        } else {
+            return;
+        }
+        buffer.reserve(READ_SIZE / 4);
+        if buffer.capacity() < READ_SIZE / 2 {
+            buffer.reserve(READ_SIZE);
+        }
+        let is_idle = matches!(connection.progress, Progress::None);
+        tokio::select! {
+            biased;
+            read = stream.read(&mut buffer) => match read {
+                Ok(1..) => was_active = true,
+                Ok(0) | Err(_) => return,
+            },
+            _ = &mut draining, if !is_draining => is_draining = true,
+            () = async { tokio::time::sleep(GRACE).await }, if is_draining && is_idle => return,
+            () = &mut timer => match std::mem::take(&mut was_active) {
+                true => timer.set(tokio::time::sleep(IDLE)),
+                false => return,
+            },
+        }
+    }
+}
+
+impl<'a> Connection<'a> {
+    fn new(service: &'a Service) -> Self {
+        let policy = service.policy();
+        Self {
+            service,
+            session: Session::new(policy.clone(), service.surroundings(&policy)),
+            policy,
+            macros: Macros::default(),
+            options: ProtoOpts::empty(),
+            actions: Actions::empty(),
+            progress: Progress::None,
+            sender: None,
+            refusal: None,
+            out: Vec::new(),
+            marks: Vec::new(),
+        }
+    }
+
+    fn is_observing(&self) -> bool {
+        self.policy.config.milter.mode == Mode::Observe
+    }
+
+    fn log(&self, stage: Stage) -> Log<'_> {
+        let (queue_id, client) = (&self.macros.queue_id, self.session.client().origin);
+        Log { stage, queue_id, client, sender: self.sender.as_ref(), is_observing: self.is_observing() }
+    }
+
+    async fn packet(&mut self, packet: Packet) {
+        let is_silent = match &packet {
+            Packet::Macros(..) | Packet::Abort | Packet::Restart | Packet::Quit => true,
+            Packet::Connect { .. } => self.options.contains(ProtoOpts::NOREPLY_CONNECT),
+            Packet::Helo(_) => self.options.contains(ProtoOpts::NOREPLY_HELO),
+            Packet::Rcpt(_) => self.options.contains(ProtoOpts::NOREPLY_RCPT),
+            Packet::Header { .. } => self.options.contains(ProtoOpts::NOREPLY_HEADER),
+            Packet::Body(_) => self.options.contains(ProtoOpts::NOREPLY_BODY),
+            _ => false,
+        };
+        let written = self.out.len();
+        let reply =
+            AssertUnwindSafe(self.handle(packet, is_silent)).catch_unwind().await.unwrap_or_else(|_| {
+                tracing::error!("an internal error; this connection is answered 451 from here on");
+                self.out.truncate(written);
+                self.refusal = Some(reply::Reply::local_problem());
+                self.progress = Progress::Refused(reply::Reply::local_problem());
+                wire::refusal(&reply::Reply::local_problem())
+            });
+        if !is_silent {
+            wire::put(reply, &mut self.out);
+        }
+    }
+
+    async fn handle(&mut self, packet: Packet, is_silent: bool) -> Reply {
+        match packet {
+            Packet::Negotiate(offer) => return self.negotiate(&offer),
+            Packet::Macros(command, pairs) => self.macros.update(command, &pairs),
+            Packet::Connect { name, address } => return Box::pin(self.connect(name, address)).await,
+            Packet::Helo(name) => self.session.helo(&name),
+            Packet::Mail(arguments) => return Box::pin(self.mail(&arguments)).await,
+            Packet::Rcpt(arguments) => return Box::pin(self.rcpt(&arguments, is_silent)).await,
+            Packet::Header { name, value } => self.header(&name, &value),
+            Packet::EndOfHeader => return Box::pin(self.end_of_header()).await,
+            Packet::Body(chunk) => {
+                self.body(&chunk);
+                if !matches!(self.progress, Progress::Body(..)) && self.options.contains(ProtoOpts::SKIP) {
+                    return Reply::Skip;
+                }
+            }
+            Packet::EndOfMessage(chunk) => return Box::pin(self.end_of_message(&chunk)).await,
+            Packet::Abort => {
+                self.session.abort();
+                self.progress = Progress::None;
+            }
+            Packet::Restart => {
+                self.session = Session::new(self.policy.clone(), self.service.surroundings(&self.policy));
+                (self.macros, self.progress, self.sender, self.refusal) =
+                    (Macros::default(), Progress::None, None, None);
+            }
+            Packet::Other | Packet::Quit => {}
+        }
+        Reply::Continue
+    }
+
+    /// Asks only for what the policy can need, since round trips are what a message costs.
+    fn negotiate(&mut self, offer: &OptNegPayload) -> Reply {
+        let needs = self.policy.needs;
+        let mut wanted = ProtoOpts::NO_DATA | ProtoOpts::NO_UNKNOWN | ProtoOpts::NOREPLY_HELO;
+        wanted.set(ProtoOpts::NOREPLY_CONNECT, !needs.answer_at_connect);
+        wanted.set(ProtoOpts::NOREPLY_RCPT, !needs.answer_at_rcpt);
+        wanted.set(ProtoOpts::REJECTED_RCPT, needs.refused_recipients);
+        wanted |= match needs.content {
+            true => ProtoOpts::NOREPLY_HEADER | ProtoOpts::LEADING_SPACE | ProtoOpts::SKIP,
+            false => ProtoOpts::NO_HEADER | ProtoOpts::NO_EOH | ProtoOpts::NO_BODY,
+        };
+        (self.options, self.actions) =
+            (wanted & offer.opts, (changes::ACTIONS | Actions::REQUEST_MACROS) & offer.actions);
+        let macros = if self.actions.contains(Actions::REQUEST_MACROS) {
+            macros::requests()
+        } else {
+            Default::default()
+        };
+        Reply::OptNeg {
+            version: offer.version.min(PROTOCOL_VERSION),
+            actions: self.actions,
+            opts: self.options,
+            macros,
+        }
+    }
+
+    /// Logs an answer and waits out its delay. In observe mode there is no wait.
+    async fn settle(
+        &self,
+        stage: Stage,
+        recipient: Option<&Address>,
+        answer: Answer,
+        started: Instant,
+    ) -> Option<reply::Reply> {
+        self.log(stage).answer(recipient, &answer);
+        self.log(stage).time(started);
+        if !answer.delay.is_zero() && !self.is_observing() {
+            let latest = self.policy.config.milter.max_delay.0.saturating_sub(started.elapsed());
+            tokio::time::sleep(answer.delay.min(latest)).await;
+        }
+        answer.refusal.map(|refusal| refusal.reply)
+    }
+
+    async fn connect(&mut self, name: String, address: Option<std::net::SocketAddr>) -> Reply {
+        let started = Instant::now();
+        let answer = self.session.connect(self.macros.client(name, address)).await;
+        let has_text = answer.has_text;
+        self.refusal = self.settle(Stage::Connect, None, answer, started).await;
+        match &self.refusal {
+            // At connect Sendmail drops any text, and Postfix that of a 421. At MAIL both pass it on.
+            Some(reply)
+                if self.is_observing()
+                    || (has_text && (self.macros.is_sendmail() || reply.closes_connection())) =>
+            {
+                Reply::Continue
+            }
+            Some(reply) => wire::refusal(reply),
+            None => Reply::Continue,
+        }
+    }
+
+    /// Refuses the whole message: now, or if this stage takes no answer at the next that does.
+    fn refuse_message(&mut self, reply: reply::Reply, is_silent: bool) -> Reply {
+        let (progress, answer) = match (self.is_observing(), is_silent) {
+            (true, _) => (Progress::Ignored, Reply::Continue),
+            (false, true) => (Progress::Refused(reply), Reply::Continue),
+            (false, false) => (Progress::None, wire::refusal(&reply)),
+        };
+        self.session.abort();
+        self.progress = progress;
+        answer
+    }
+
+    fn fail(&mut self, refusal: Refusal) {
+        self.log(Stage::Message).refusal(None, &refusal);
+        self.refuse_message(refusal.reply, true);
+    }
+
+    async fn mail(&mut self, arguments: &[std::ffi::CString]) -> Reply {
+        let (started, mail) = (Instant::now(), self.macros.mail(arguments));
+        (self.progress, self.sender) = (Progress::Envelope, Some(mail.sender.clone()));
+        if mail.sender.spelling() == super::LOOP_PROBE.as_bytes() {
+            return wire::refusal(&reply::Reply::new(451, (4, 6), super::LOOP_REPLY));
+        }
+        let refusal = match self.refusal.clone() {
+            None => {
+                let answer = self.session.mail(mail).await;
+                self.settle(Stage::Mail, None, answer, started).await
+            }
+            refusal => refusal,
+        };
+        refusal.map_or(Reply::Continue, |reply| self.refuse_message(reply, false))
+    }
+
+    async fn rcpt(&mut self, arguments: &[std::ffi::CString], is_silent: bool) -> Reply {
+        let (started, (path, parameters)) = (Instant::now(), macros::path_and_parameters(arguments));
+        let rcpt = RcptTo::new(path, parameters);
+        if let Some(is_permanent) =
+            self.macros.take_refusal().filter(|_| self.options.contains(ProtoOpts::REJECTED_RCPT))
+        {
+            if is_permanent {
+                self.session.refused_by_mta(&rcpt).await;
+            }
+            return Reply::Continue;
+        } else if matches!(self.progress, Progress::Refused(_) | Progress::Ignored) {
+            return Reply::Continue;
+        }
+        let address = rcpt.address.clone();
+        let answer = self.session.rcpt(rcpt).await;
+        match self.settle(Stage::Rcpt, Some(&address), answer, started).await.filter(|_| !self.is_observing())
+        {
+            Some(reply) if is_silent => self.refuse_message(reply, true),
+            Some(reply) => wire::refusal(&reply),
+            None => Reply::Continue,
+        }
+    }
+
+    fn too_large(&mut self, what: &str) {
+        self.fail(Refusal {
+            reply: reply::Reply::new(552, (3, 4), &format!("The {what} is too large")),
+            rule: Rule::named("limits"),
+        });
+    }
+
+    fn header(&mut self, name: &[u8], value: &[u8]) {
+        if matches!(self.progress, Progress::Envelope) {
+            self.progress = Progress::Header(Vec::with_capacity(32), 0);
+        }
+        let Progress::Header(fields, size) = &mut self.progress else { return };
+        *size += (name.len() + value.len() + 3) as u64;
+        fields.push(match self.options.contains(ProtoOpts::LEADING_SPACE) {
+            true => Field::verbatim(name, value),
+            false => Field::verbatim(name, &[b" ", value].concat()),
+        });
+        let limits = &self.policy.config.limits;
+        if *size > limits.header_size.0 || fields.len() > limits.headers {
+            self.too_large("message's header");
+        }
+    }
+
+    /// The header, if that is as far as the message has come.
+    fn take_header(&mut self) -> Option<Vec<Field>> {
+        match &mut self.progress {
+            Progress::Envelope => Some(Vec::new()),
+            Progress::Header(fields, _) => Some(std::mem::take(fields)),
+            _ => None,
+        }
+    }
+
+    fn new_body(&self) -> Body {
+        Body::new(self.service.stores.folder.clone())
+    }
+
+    async fn end_of_header(&mut self) -> Reply {
+        let Some(fields) = self.take_header() else { return Reply::Continue };
+        let (started, message) = (Instant::now(), Message::new(fields, self.new_body()));
+        let Some(decision) = self.session.message(&message, Depth::Header, &self.macros.queue_id).await
+        else {
+            self.progress = Progress::Body(message.fields, self.new_body());
+            return Reply::Continue;
+        };
+        self.log(Stage::Message).time(started);
+        let needs_the_end =
+            decision.disposition == Disposition::Discard || decision.changes != Changes::default();
+        if needs_the_end || self.session.client().origin == Origin::Command {
+            self.progress = Progress::Decided(message, decision.into());
+            return Reply::Continue;
+        }
+        self.carry_out(decision, &message).await
+    }
+
+    fn body(&mut self, chunk: &[u8]) {
+        if let Some(fields) = self.take_header() {
+            self.progress = Progress::Body(fields, self.new_body());
+        }
+        let Progress::Body(_, body) = &mut self.progress else { return };
+        if body.len() + chunk.len() as u64 > self.policy.config.limits.message_size.0 {
+            self.too_large("message");
+        } else if let Err(error) = body.write_all(chunk) {
+            tracing::error!(%error, folder = %self.service.stores.folder.display(), "cannot write a large message to disk");
+            self.fail(Refusal::local_problem(Rule::named("spool")));
+        }
+    }
+
+    async fn end_of_message(&mut self, last_chunk: &[u8]) -> Reply {
+        self.body(last_chunk);
+        match std::mem::replace(&mut self.progress, Progress::None) {
+            Progress::Body(fields, body) => {
+                let (started, message) = (Instant::now(), Message::new(fields, body));
+                let decision = self.session.message(&message, Depth::Body, &self.macros.queue_id).await;
+                self.log(Stage::Message).time(started);
+                self.carry_out(
+                    decision.unwrap_or_else(|| Decision::refuse(Refusal::local_problem(Rule::DEFAULT))),
+                    &message,
+                )
+                .await
+            }
+            Progress::Decided(message, decision) => self.carry_out(*decision, &message).await,
+            Progress::Refused(reply) => wire::refusal(&reply),
+            _ if self.is_observing() => Reply::Accept,
+            _ => wire::refusal(&reply::Reply::local_problem()),
+        }
+    }
+
+    /// Nothing is answered until every copy is on disk.
+    async fn carry_out(&mut self, mut decision: Decision, message: &Message) -> Reply {
+        self.progress = Progress::None;
+        let changes =
+            changes::replies(&decision.changes, message, self.options.contains(ProtoOpts::LEADING_SPACE));
+        let failure = if self.is_observing() {
+            None
+        } else if !changes.iter().all(|change| self.actions.contains(changes::needed_action(change))) {
+            tracing::error!(
+                "the MTA does not allow a change that the policy needs; set it to milter protocol 6"
+            );
+            Some(Refusal::local_problem(Rule::named("protocol")))
+        } else {
+            self.service.commit(&mut decision).await.err()
+        };
+        self.log(Stage::Message).decision(&decision, failure.as_ref());
+        if failure.is_none() {
+            self.marks = decision.marks;
+        }
+        match failure.map_or(decision.disposition, Disposition::Refuse) {
+            _ if self.is_observing() => Reply::Accept,
+            Disposition::Refuse(refusal) => wire::refusal(&refusal.reply),
+            Disposition::Discard => Reply::Discard,
+            Disposition::Accept => {
+                changes.into_iter().for_each(|change| wire::put(change, &mut self.out));
+                Reply::Accept
+            }
+        }
+    }
+}

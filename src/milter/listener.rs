@@ -1,0 +1,131 @@
+//! The milter's socket.
+
+use std::fs::{self, Permissions};
+use std::io;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail};
+use bytes::BytesMut;
+use socket2::{Domain, SockAddr, SockRef, Socket, Type};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+
+use crate::config::Config;
+use crate::config::values::Listen;
+
+const BACKLOG: i32 = 4096;
+
+pub enum Listener {
+    Tcp(TcpListener),
+    Unix(UnixListener, PathBuf),
+}
+
+pub enum Stream {
+    Tcp(TcpStream),
+    Unix(UnixStream),
+}
+
+impl Listener {
+    pub async fn bind(config: &Config) -> anyhow::Result<Self> {
+        match &config.milter.listen {
+            Listen::Tcp(address) => {
+                let listener = TcpListener::bind(address.pair()).await;
+                let listener = listener.with_context(|| {
+                    format!(
+                        "cannot listen on {address}; stop what uses it, or change `listen` under [milter]"
+                    )
+                })?;
+                SockRef::from(&listener).listen(BACKLOG)?;
+                Ok(Self::Tcp(listener))
+            }
+            Listen::Unix(path) => {
+                let path = config.path(path);
+                let cure = "its folder must exist, and this user must be able to write there";
+                let listener = bind_unix(&path, config)
+                    .with_context(|| format!("cannot listen on {} ({cure})", path.display()))?;
+                Ok(Self::Unix(listener, path))
+            }
+        }
+    }
+
+    pub async fn accept(&self) -> io::Result<Stream> {
+        Ok(match self {
+            Self::Tcp(listener) => {
+                let (stream, _) = listener.accept().await?;
+                stream.set_nodelay(true)?;
+                Stream::Tcp(stream)
+            }
+            Self::Unix(listener, _) => Stream::Unix(listener.accept().await?.0),
+        })
+    }
+}
+
+impl std::fmt::Display for Listener {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Tcp(listener) => {
+                listener.local_addr().map_or(Ok(()), |address| write!(f, "inet:{address}"))
+            }
+            Self::Unix(_, path) => write!(f, "unix:{}", path.display()),
+        }
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        if let Self::Unix(_, path) = self {
+            let _ = fs::remove_file(path);
+        }
+    }
+}
+
+fn bind_unix(path: &Path, config: &Config) -> anyhow::Result<UnixListener> {
+    if let Ok(metadata) = path.symlink_metadata() {
+        if !metadata.file_type().is_socket() {
+            bail!("something that is not a socket is in the way");
+        } else if std::os::unix::net::UnixStream::connect(path).is_ok() {
+            bail!("another server is listening there");
+        }
+        fs::remove_file(path)?;
+    }
+    let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+    socket.bind(&SockAddr::unix(path)?)?;
+    // Nobody can connect before `listen`, so the umask's mode is never in force.
+    if let Some(name) = &config.milter.socket_group {
+        let group =
+            name.parse().ok().or_else(|| Some(nix::unistd::Group::from_name(name).ok()??.gid.as_raw()));
+        let group = group.with_context(|| format!("there is no group `{name}`"))?;
+        std::os::unix::fs::chown(path, None, Some(group))
+            .with_context(|| format!("this user is not in the group `{name}`"))?;
+    }
+    fs::set_permissions(path, Permissions::from_mode(config.milter.socket_mode.0))?;
+    socket.listen(BACKLOG)?;
+    socket.set_nonblocking(true)?;
+    Ok(UnixListener::from_std(socket.into())?)
+}
+
+impl Stream {
+    pub async fn read(&mut self, buffer: &mut BytesMut) -> io::Result<usize> {
+        match self {
+            Self::Tcp(stream) => stream.read_buf(buffer).await,
+            Self::Unix(stream) => stream.read_buf(buffer).await,
+        }
+    }
+
+    pub async fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
+        match self {
+            Self::Tcp(stream) => stream.write_all(bytes).await,
+            Self::Unix(stream) => stream.write_all(bytes).await,
+        }
+    }
+
+    /// The MTA holds back its next packet until the last is acknowledged. With no reply to carry
+    /// the acknowledgement, the kernel would sit on it for 40 ms.
+    pub fn acknowledge(&self) {
+        #[cfg(target_os = "linux")]
+        if let Self::Tcp(stream) = self {
+            let _ = SockRef::from(stream).set_tcp_quickack(true);
+        }
+    }
+}

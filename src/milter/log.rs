@@ -1,0 +1,101 @@
+//! One log line, and one count, for each decision.
+
+use std::time::Instant;
+
+use crate::address::Address;
+use crate::envelope::Origin;
+use crate::escape::Escaped;
+use crate::metrics::METRICS;
+use crate::policy::{Answer, Decision, Outcome, Verdict};
+use crate::reply::{Refusal, Reply};
+use crate::trace::{Rule, Stage, Trace};
+
+pub struct Log<'a> {
+    pub stage: Stage,
+    pub queue_id: &'a str,
+    pub client: Origin,
+    pub sender: Option<&'a Address>,
+    pub is_observing: bool,
+}
+
+impl Log<'_> {
+    fn line(
+        &self,
+        recipient: Option<&Address>,
+        verdict: Verdict,
+        rule: &Rule,
+        reply: Option<&Reply>,
+        outcome: Option<&Outcome>,
+    ) {
+        METRICS
+            .verdicts
+            .get_or_create(&[("stage", self.stage.name()), ("verdict", verdict.name()), ("rule", rule.name)])
+            .inc();
+        let elsewhere = outcome.and_then(|outcome| {
+            outcome.deliveries.iter().find(|delivery| delivery.envelope.recipient != outcome.given)
+        });
+        tracing::info!(
+            stage = %self.stage.name(),
+            queue_id = %Escaped(if self.queue_id.is_empty() { "-" } else { self.queue_id }),
+            client = %self.client,
+            sender = self.sender.map(display),
+            recipient = recipient.map(display),
+            mailbox = outcome.filter(|outcome| outcome.mailbox.address != outcome.given).map(|outcome| display(&outcome.mailbox)),
+            verdict = %verdict.name(),
+            rule = %rule.name,
+            at = rule.at.as_ref().map(display),
+            to = elsewhere.map(|delivery| display(&delivery.envelope.recipient)),
+            retained = outcome.and_then(|outcome| outcome.retained.as_ref()).filter(|_| !self.is_observing).map(|(_, id)| display(id)),
+            reply = reply.map(Reply::to_string),
+            "{}",
+            if self.is_observing { "observed" } else { "decided" },
+        );
+    }
+
+    fn trace(&self, trace: &Trace) {
+        trace
+            .steps()
+            .iter()
+            .for_each(|step| tracing::info!(client = %self.client, step = step.to_string().trim(), "trace"));
+    }
+
+    pub fn refusal(&self, recipient: Option<&Address>, Refusal { reply, rule }: &Refusal) {
+        self.line(recipient, Verdict::of_refusal(reply), rule, Some(reply), None);
+    }
+
+    pub fn answer(&self, recipient: Option<&Address>, answer: &Answer) {
+        answer.log.iter().for_each(|text| tracing::info!(client = %self.client, text, "a table says"));
+        self.trace(&answer.trace);
+        answer.refusal.iter().for_each(|refusal| self.refusal(recipient, refusal));
+    }
+
+    /// `failure` is why the decision could not be carried out.
+    pub fn decision(&self, decision: &Decision, failure: Option<&Refusal>) {
+        for failure in &decision.failures {
+            METRICS.script_errors.get_or_create(&[("level", failure.level)]).inc();
+            tracing::error!(queue_id = %Escaped(self.queue_id), script = %failure.level, at = %failure.at, cause = failure.cause, "a script failed");
+        }
+        for outcome in &decision.outcomes {
+            if outcome.logs_trace {
+                self.trace(&outcome.trace);
+            }
+            match failure {
+                Some(refusal) => self.refusal(Some(&outcome.given), refusal),
+                None => self.line(
+                    Some(&outcome.given),
+                    outcome.verdict,
+                    &outcome.rule,
+                    outcome.rejection.as_ref().map(|(reply, _)| reply),
+                    Some(outcome),
+                ),
+            }
+        }
+    }
+
+    pub fn time(&self, started: Instant) {
+        METRICS
+            .latency
+            .get_or_create(&[("stage", self.stage.name())])
+            .observe(started.elapsed().as_secs_f64());
+    }
+}

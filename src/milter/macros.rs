@@ -1,0 +1,106 @@
+//! What the MTA tells us beside its commands.
+
+use std::collections::HashMap;
+use std::ffi::CString;
+use std::net::SocketAddr;
+
+use indymilter::MacroStage;
+
+use super::wire::c_string;
+use crate::address::{Address, parse_ip};
+use crate::envelope::{Client, MailFrom, Origin, Parameters};
+use crate::text_file::lenient_text;
+
+/// A request replaces the MTA's own list for that stage.
+pub fn requests() -> HashMap<MacroStage, CString> {
+    let requests = [
+        (MacroStage::Connect, "j v {daemon_name} {daemon_addr} {daemon_port}"),
+        (MacroStage::Mail, "i r {auth_authen} {tls_version}"),
+        (MacroStage::Rcpt, "i {rcpt_mailer} {rcpt_host}"),
+        (MacroStage::Eoh, "i"),
+        (MacroStage::Eom, "i"),
+    ];
+    requests.map(|(stage, names)| (stage, c_string(names))).into()
+}
+
+#[derive(Debug, Default)]
+pub struct Macros {
+    client: Client,
+    version: String,
+    pub queue_id: String,
+    protocol: String,
+    login: Option<String>,
+    tls: bool,
+    rcpt_mailer: String,
+    rcpt_host: String,
+}
+
+impl Macros {
+    pub fn update(&mut self, command: u8, pairs: &[u8]) {
+        if command == b'M' {
+            (self.queue_id, self.login) = Default::default();
+        }
+        let mut strings = pairs.split(|&byte| byte == 0);
+        while let (Some(name), Some(value)) = (strings.next(), strings.next()) {
+            let value = || lenient_text(value).into_owned();
+            let unless_empty = || Some(value()).filter(|value| !value.is_empty());
+            match name.strip_prefix(b"{").and_then(|name| name.strip_suffix(b"}")).unwrap_or(name) {
+                b"j" => self.client.server_name = unless_empty(),
+                b"v" => self.version = value(),
+                b"daemon_name" => self.client.daemon_name = unless_empty(),
+                b"daemon_addr" => self.client.server_address = parse_ip(&value()),
+                b"daemon_port" => self.client.server_port = value().parse().ok(),
+                b"i" => self.queue_id = value(),
+                b"r" => self.protocol = value(),
+                b"auth_authen" => self.login = unless_empty(),
+                b"tls_version" => self.tls = unless_empty().is_some(),
+                b"rcpt_mailer" => self.rcpt_mailer = value(),
+                b"rcpt_host" => self.rcpt_host = value(),
+                _ => {}
+            }
+        }
+    }
+
+    /// Sendmail gives its bare version number; Postfix, its name first.
+    pub fn is_sendmail(&self) -> bool {
+        self.version.starts_with(|c: char| c.is_ascii_digit())
+    }
+
+    pub fn client(&self, name: String, address: Option<SocketAddr>) -> Client {
+        let origin = match address {
+            // How Postfix shows the sendmail command.
+            Some(address) if self.client.server_port == Some(0) && address.ip().is_loopback() => {
+                Origin::Command
+            }
+            Some(address) => Origin::Network(address),
+            None => Origin::Unknown,
+        };
+        Client {
+            origin,
+            name: Some(name).filter(|name| !name.starts_with('[') && name != "unknown"),
+            ..self.client.clone()
+        }
+    }
+
+    pub fn mail(&mut self, arguments: &[CString]) -> MailFrom {
+        let (path, parameters) = path_and_parameters(arguments);
+        MailFrom {
+            sender: Address::from_path(path),
+            parameters,
+            login: self.login.take(),
+            tls: self.tls,
+            extended: (!self.protocol.is_empty()).then(|| self.protocol != "SMTP"),
+        }
+    }
+
+    /// If the MTA has refused the next recipient by itself, whether it did so for good.
+    pub fn take_refusal(&mut self) -> Option<bool> {
+        let (mailer, status) = (std::mem::take(&mut self.rcpt_mailer), std::mem::take(&mut self.rcpt_host));
+        (mailer == "error").then(|| status.starts_with('5'))
+    }
+}
+
+pub fn path_and_parameters(arguments: &[CString]) -> (&[u8], Parameters) {
+    let mut arguments = arguments.iter().map(|argument| argument.as_bytes());
+    (arguments.next().unwrap_or_default(), Parameters::parse(arguments))
+}

@@ -1,0 +1,56 @@
+//! The routes for a monitoring system: `/metrics`, `/healthz` and `/readyz`.
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
+use axum::routing::get;
+use tokio::sync::watch;
+
+use crate::clock::Time;
+use crate::metrics::{METRICS, lookup_failed};
+use crate::service::Service;
+use crate::spool::CopyState;
+
+type Shared = State<(Arc<Service>, watch::Receiver<bool>)>;
+
+pub fn router(service: Arc<Service>, stop: watch::Receiver<bool>) -> Router {
+    Router::new()
+        .route("/metrics", get(metrics))
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(ready))
+        .with_state((service, stop))
+}
+
+async fn metrics(State((service, _)): Shared) -> impl IntoResponse {
+    match service.stores.spool.totals().await {
+        Ok(totals) => {
+            for state in CopyState::ALL {
+                let count =
+                    totals.copies.iter().find(|(other, _)| *other == state).map_or(0, |(_, count)| *count);
+                METRICS.spool_copies.get_or_create(&[("state", state.name())]).set(count);
+            }
+            METRICS.spool_bytes.set(totals.bytes);
+            METRICS
+                .outbox_age
+                .set(totals.oldest_outgoing.map_or(0, |oldest| Time::now().since(oldest).as_secs() as i64));
+        }
+        Err(error) => lookup_failed("spool", "totals", error),
+    }
+    ([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], METRICS.render())
+}
+
+/// Ready means that no message would be answered 451 for a reason of ours.
+async fn ready(State((service, stop)): Shared) -> (StatusCode, String) {
+    let is_draining = *stop.borrow();
+    let trouble = match service.stores.spool.probe().await {
+        _ if is_draining => "draining".into(),
+        Err(error) => format!("the spool cannot be written: {error}"),
+        Ok(()) if service.stores.outbox.relay_is_down() => "the relay is down".into(),
+        Ok(()) => return (StatusCode::OK, "ready\n".into()),
+    };
+    (StatusCode::SERVICE_UNAVAILABLE, trouble + "\n")
+}

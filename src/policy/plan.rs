@@ -1,0 +1,328 @@
+//! Fits many recipients' outcomes into one SMTP reply.
+//!
+//! Recipients are grouped by the bytes and the envelope sender that they are to get. One group
+//! stays in the MTA's transaction; the others leave through the outbox.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::decision::{Changes, Decision, Delivery, Disposition, Outcome, Route, Verdict};
+use super::judge::Judged;
+use super::notices::Sender;
+use super::session::{Context, Transaction};
+use crate::address::Address;
+use crate::clock::Time;
+use crate::envelope::Origin;
+use crate::message::{Field, Mail, Message, Version};
+use crate::reply::Refusal;
+use crate::spool::{CopyState, Envelope, NewCopy};
+use crate::trace::{Kind, Stage, Trace};
+
+fn deliveries(outcomes: &mut [Outcome]) -> impl Iterator<Item = &mut Delivery> {
+    outcomes.iter_mut().flat_map(|outcome| &mut outcome.deliveries)
+}
+
+fn all_reject(outcomes: &[Outcome]) -> Option<Refusal> {
+    let first = outcomes.iter().find_map(|outcome| {
+        Some(Refusal { reply: outcome.rejection.clone()?.0, rule: outcome.rule.clone() })
+    })?;
+    // Where a redirect led is an outcome of its own.
+    let is_no_yes = |outcome: &Outcome| {
+        outcome.deliveries.is_empty() && matches!(outcome.verdict, Verdict::Reject | Verdict::Redirect)
+    };
+    outcomes.iter().all(is_no_yes).then_some(first)
+}
+
+impl Context<'_> {
+    /// Equal for addresses that lead to one place. Another site may tell letter case apart.
+    fn identity(self, address: &Address) -> String {
+        let mailbox = self.policy.site.mailbox(address);
+        match (mailbox.is_local, mailbox.subaddress.clone()) {
+            (true, subaddress) => format!("{} {}", mailbox.key(), subaddress.unwrap_or_default()),
+            (false, _) => format!("{}@{}", mailbox.address.local(), mailbox.domain),
+        }
+    }
+
+    /// Chooses each delivery's route. Doing it twice changes nothing.
+    fn route(self, transaction: &Transaction, outcomes: &mut [Outcome]) {
+        if deliveries(outcomes).nth(1).is_some() {
+            let mut seen = HashSet::new();
+            for is_given in [true, false] {
+                for delivery in deliveries(outcomes)
+                    .filter(|delivery| delivery.is_given == is_given && delivery.route != Route::Merged)
+                {
+                    // Two spellings that the MTA has are the MTA's to merge.
+                    let key = (delivery.route == Route::Held, self.identity(&delivery.envelope.recipient));
+                    let spelling = (key.0, format!("given {}", delivery.envelope.recipient.key()));
+                    if !(seen.insert(key) | (is_given && seen.insert(spelling))) {
+                        delivery.route = Route::Merged;
+                    }
+                }
+            }
+        }
+        let ret = transaction.mail.parameters.get("RET");
+        let can_stay = |delivery: &Delivery| {
+            delivery.route == Route::Mta
+                && !delivery.version.is_rewritten()
+                && delivery.envelope.mail_parameters.get("RET") == ret
+        };
+        let mut groups = HashMap::<_, (usize, usize)>::new();
+        let group_of = |place: usize, delivery: &Delivery| {
+            (
+                delivery.version.clone(),
+                delivery.envelope.sender.clone(),
+                delivery.travels_alone.then_some(place),
+            )
+        };
+        for (place, delivery) in deliveries(outcomes).enumerate().filter(|(_, delivery)| can_stay(delivery)) {
+            groups.entry(group_of(place, delivery)).or_insert((0, place)).0 += 1;
+        }
+        let largest = groups.into_iter().max_by_key(|((version, ..), (count, first))| {
+            (*count, version.is_original(), usize::MAX - first)
+        });
+        for (place, delivery) in
+            deliveries(outcomes).enumerate().filter(|(_, delivery)| delivery.route == Route::Mta)
+        {
+            if !(can_stay(delivery)
+                && largest.as_ref().is_some_and(|(group, _)| *group == group_of(place, delivery)))
+            {
+                delivery.route = Route::Outbox;
+            }
+        }
+    }
+
+    /// How an outcome's copy is retained, and for how long. `None` if it is not.
+    fn retention(self, outcome: &Outcome) -> Option<(CopyState, Duration)> {
+        let settings = &self.policy.config.filter_discard;
+        let retention = match outcome.verdict {
+            Verdict::Discard => (CopyState::Discarded, settings.retain.0),
+            Verdict::Reject => (CopyState::Rejected, settings.retain.0),
+            Verdict::Jettison => (CopyState::Jettisoned, settings.for_jettisoned()),
+            _ => return None,
+        };
+        Some(retention).filter(|(_, length)| !length.is_zero())
+    }
+
+    /// Whether any copy of the message is to be made.
+    pub(super) fn needs_body(self, transaction: &Transaction, judged: &mut Judged) -> bool {
+        self.route(transaction, &mut judged.outcomes);
+        let is_copied = |outcome: &Outcome| {
+            self.retention(outcome).is_some()
+                || outcome
+                    .deliveries
+                    .iter()
+                    .any(|delivery| matches!(delivery.route, Route::Outbox | Route::Held))
+        };
+        !judged.errands.captures.is_empty()
+            || (all_reject(&judged.outcomes).is_none() && judged.outcomes.iter().any(is_copied))
+    }
+
+    /// One refusal for the whole message.
+    pub(super) fn refuse_all(self, transaction: &Transaction, judged: Judged, refusal: Refusal) -> Decision {
+        let outcome = |(index, recipient): (usize, &super::recipient::Recipient)| Outcome {
+            recipient: index,
+            given: recipient.rcpt.address.clone(),
+            mailbox: recipient.mailbox.clone(),
+            verdict: Verdict::of_refusal(&refusal.reply),
+            rule: refusal.rule.clone(),
+            deliveries: Vec::new(),
+            rejection: Some((refusal.reply.clone(), String::new())),
+            retained: None,
+            trace: Trace::new(false, Stage::Message),
+            logs_trace: false,
+        };
+        let outcomes = transaction.recipients.iter().enumerate().map(outcome).collect();
+        let mut trace = judged.trace;
+        trace.note(Kind::Verdict, refusal.rule.at.as_ref(), || {
+            format!("{}, by {}", refusal.reply, refusal.rule.name)
+        });
+        Decision { outcomes, failures: judged.failures, trace, ..Decision::refuse(refusal) }
+    }
+
+    pub(super) async fn plan(
+        self,
+        transaction: &Transaction,
+        judged: Judged,
+        message: &Message,
+        queue_id: &str,
+    ) -> Decision {
+        let Judged { mut outcomes, errands, marks, failures, trace } = judged;
+        self.route(transaction, &mut outcomes);
+        let mut decision = Decision { outcomes, failures, trace, ..Decision::default() };
+        let mut copier =
+            Copier { context: self, transaction, message, queue_id, received: None, mails: HashMap::new() };
+        if let Some(refusal) = all_reject(&decision.outcomes) {
+            decision.disposition = Disposition::Refuse(refusal);
+        } else {
+            decision.marks = marks;
+            match changes(transaction, &decision.outcomes) {
+                Some(changes) => decision.changes = changes,
+                None if transaction.recipients.is_empty() => {}
+                None => decision.disposition = Disposition::Discard,
+            }
+            copier.copy_all(&mut decision);
+        }
+        let is_accepted = !matches!(decision.disposition, Disposition::Refuse(_));
+        let mut sender = Sender { context: self, transaction, message, decision: &mut decision };
+        if !errands.captures.is_empty() {
+            sender.captures(&errands, copier.received());
+        }
+        if is_accepted {
+            sender.vacations(&errands).await;
+            sender.notifications(&errands).await;
+            sender.failure_report().await;
+        }
+        decision.copies.iter_mut().for_each(|copy| copy.queue_id = queue_id.into());
+        decision
+    }
+}
+
+/// What makes the MTA's transaction that of the group that stays. `None` if nobody does.
+fn changes(transaction: &Transaction, outcomes: &[Outcome]) -> Option<Changes> {
+    let staying = outcomes
+        .iter()
+        .flat_map(|outcome| outcome.deliveries.iter().map(|delivery| (outcome.recipient, delivery)));
+    let staying: Vec<_> = staying.filter(|(_, delivery)| delivery.route == Route::Mta).collect();
+    let (_, first) = staying.first()?;
+    let mut changes = Changes {
+        version: first.version.clone(),
+        sender: Some(&first.envelope.sender).filter(|&sender| *sender != transaction.mail.sender).cloned(),
+        ..Changes::default()
+    };
+    let mut remains = vec![false; transaction.recipients.len()];
+    for (recipient, Delivery { envelope, is_given, .. }) in staying {
+        remains[recipient] |= is_given;
+        changes
+            .add
+            .extend((!is_given).then(|| (envelope.recipient.clone(), envelope.rcpt_parameters.clone())));
+    }
+    for (recipient, _) in transaction.recipients.iter().zip(remains).filter(|(_, remains)| !remains) {
+        for rcpt in [&recipient.rcpt].into_iter().chain(&recipient.repeats) {
+            // Postfix finds a source-routed recipient only without its route, and fails in silence.
+            let bare = rcpt.address.path();
+            changes.remove.extend((bare != *rcpt.given).then(|| rcpt.given.to_vec()));
+            changes.remove.push(bare);
+        }
+    }
+    Some(changes)
+}
+
+struct Copier<'a> {
+    context: Context<'a>,
+    transaction: &'a Transaction,
+    message: &'a Message,
+    queue_id: &'a str,
+    received: Option<Field>,
+    mails: HashMap<Version, Arc<Mail>>,
+}
+
+impl Copier<'_> {
+    /// The MTA hides its own Received field from us, so a copy gets this one (RFC 5321 §4.4).
+    fn received(&mut self) -> &Field {
+        self.received.get_or_insert_with(|| {
+            let (connection, mail) = (self.context.connection, &self.transaction.mail);
+            let word = |text: &str| {
+                text.chars()
+                    .take(255)
+                    .map(|c| if c.is_ascii_alphanumeric() || "-_.:[]".contains(c) { c } else { '_' })
+                    .collect::<String>()
+            };
+            let or_unknown =
+                |text: Option<&str>| text.filter(|text| !text.is_empty()).map_or("unknown".into(), word);
+            let (helo, name) =
+                (or_unknown(Some(&connection.helo)), or_unknown(connection.client.name.as_deref()));
+            let from = match connection.client.origin {
+                Origin::Network(address) => format!(
+                    "from {helo} ({name} [{}{}]) ",
+                    if address.is_ipv6() { "IPv6:" } else { "" },
+                    address.ip()
+                ),
+                Origin::Command | Origin::Unknown => String::new(),
+            };
+            let protocol = format!(
+                "ESMTP{}{}",
+                if mail.tls { "S" } else { "" },
+                if mail.login.is_some() { "A" } else { "" }
+            );
+            let id =
+                if self.queue_id.is_empty() { String::new() } else { format!(" id {}", word(self.queue_id)) };
+            let host = &self.context.policy.site.hostname;
+            Field::structured(
+                "Received",
+                &format!("{from}by {host} (sievegate) with {protocol}{id}; {}", self.context.now.rfc5322()),
+            )
+        })
+    }
+
+    fn mail(&mut self, version: &Version, is_shared: bool) -> Arc<Mail> {
+        if let Some(mail) = self.mails.get(version).filter(|_| is_shared) {
+            return mail.clone();
+        }
+        let mail = Arc::new(version.to_mail(self.message, Some(self.received())));
+        self.mails.extend(is_shared.then(|| (version.clone(), mail.clone())));
+        mail
+    }
+
+    fn copy_all(&mut self, decision: &mut Decision) {
+        let mut retained = HashSet::new();
+        for outcome in &mut decision.outcomes {
+            let recipient = &self.transaction.recipients[outcome.recipient];
+            let mut copies = Vec::new();
+            for delivery in outcome
+                .deliveries
+                .iter()
+                .filter(|delivery| matches!(delivery.route, Route::Outbox | Route::Held))
+            {
+                let mail = self.mail(&delivery.version, !delivery.travels_alone);
+                let (state, due) = if delivery.route == Route::Held {
+                    (CopyState::Held, Time::NEVER)
+                } else {
+                    (CopyState::Outgoing, Time(0))
+                };
+                let repeats =
+                    recipient.repeats.iter().filter(|_| delivery.is_given).map(|rcpt| &rcpt.address);
+                let mut seen = HashSet::new();
+                for address in [&delivery.envelope.recipient]
+                    .into_iter()
+                    .chain(repeats)
+                    .filter(|address| seen.insert(self.context.identity(address)))
+                {
+                    let envelope = Envelope { recipient: address.clone(), ..delivery.envelope.clone() };
+                    copies.push(NewCopy { state, due, ..NewCopy::outgoing(mail.clone(), envelope, "") });
+                }
+            }
+            if let Some((state, length)) =
+                self.context.retention(outcome).filter(|_| retained.insert(outcome.mailbox.key()))
+            {
+                let is_given = outcome.mailbox == recipient.mailbox;
+                let envelope = Envelope {
+                    sender: self.transaction.sender().clone(),
+                    mail_parameters: self.transaction.mail.parameters.only(&["BODY", "SMTPUTF8"]),
+                    recipient: if is_given { outcome.given.clone() } else { outcome.mailbox.address.clone() },
+                    ..Envelope::default()
+                };
+                let note = outcome.rejection.as_ref().map(|(reply, _)| reply.to_string()).unwrap_or_default();
+                copies.push(NewCopy {
+                    state,
+                    due: self.context.now + length,
+                    ..NewCopy::outgoing(self.mail(&Version::default(), true), envelope, &note)
+                });
+            }
+            for copy in &mut copies {
+                (copy.owner, copy.rule) = (outcome.mailbox.key(), outcome.rule.to_string());
+                if copy.state != CopyState::Outgoing {
+                    let traces = [
+                        &self.context.connection.trace,
+                        &self.transaction.trace,
+                        &recipient.trace,
+                        &outcome.trace,
+                    ];
+                    copy.trace = traces.into_iter().flat_map(Trace::steps).cloned().collect();
+                    outcome.retained.get_or_insert((copy.state, copy.id.clone()));
+                }
+            }
+            decision.copies.extend(copies);
+        }
+    }
+}

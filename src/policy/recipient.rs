@@ -1,0 +1,329 @@
+//! RCPT: who is behind an address, and what the tables say of each.
+
+use super::decision::Answer;
+use super::scripts::{Level, Passage};
+use super::session::{Context, Session, Transaction, soften_if_doubtful};
+use crate::access::{Destination, Kind, Ledger, Ruling, Submission, strengthen};
+use crate::directory::aliases::{Expansion, Walk};
+use crate::envelope::{Channel, Origin, RcptTo};
+use crate::reply::{Refusal, Reply};
+use crate::sieve::Fetched;
+use crate::site::Mailbox;
+use crate::trace::{self, Rule, Stage, Trace};
+
+pub(super) struct Recipient {
+    pub rcpt: RcptTo,
+    /// Later RCPTs that named the same address. Postfix merges those, so they share one fate.
+    pub repeats: Vec<RcptTo>,
+    pub mailbox: Mailbox,
+    /// One, unless it is an alias.
+    pub targets: Vec<Target>,
+    pub is_alias: bool,
+    pub can_be_split: bool,
+    pub trace: Trace,
+}
+
+pub(super) struct Target {
+    pub mailbox: Mailbox,
+    pub channel: Channel,
+    pub ruling: Ruling,
+    /// False for the pipes and files behind an alias.
+    pub is_person: bool,
+    pub levels: Vec<(Level, Fetched)>,
+}
+
+impl Recipient {
+    /// A temporary refusal of any target stands for all. A permanent one must be everyone's.
+    pub fn refusal(&self) -> Option<&Refusal> {
+        let mut refusals = self.targets.iter().map(|target| target.ruling.refusal.as_ref());
+        let temporary = refusals.clone().flatten().find(|refusal| refusal.reply.is_temporary());
+        temporary
+            .or_else(|| refusals.clone().all(|refusal| refusal.is_some()).then(|| refusals.next()?).flatten())
+    }
+}
+
+impl Session {
+    pub async fn rcpt(&mut self, rcpt: RcptTo) -> Answer {
+        let context = self.connection.context();
+        let Some(transaction) = &mut self.transaction else {
+            return Answer {
+                refusal: Some(Refusal::local_problem(Rule::named("protocol"))),
+                ..Answer::default()
+            };
+        };
+        let key = rcpt.address.key();
+        if let Some(&index) = transaction.known.get(&key) {
+            let repeats = &mut transaction.recipients[index].repeats;
+            repeats.extend(repeats.iter().all(|other| other.given != rcpt.given).then_some(rcpt));
+            return Answer::default();
+        }
+        let (mut recipient, mut ruling) = context.recipient(transaction, rcpt, &mut self.ledger).await;
+        soften_if_doubtful(&mut ruling, &transaction.assessment);
+        if let Some(score) = ruling.score {
+            *transaction.ruling.score.get_or_insert(0.0) += score;
+        }
+        let is_greylisted = std::mem::take(&mut self.ledger.has_greylisted);
+        match &ruling.refusal {
+            None => self.ledger.confirm(context.state, context.now).await,
+            Some(_) if is_greylisted && transaction.recipients.is_empty() => {
+                self.ledger.refund(context.state, context.now).await
+            }
+            Some(refusal) if refusal.reply.is_temporary() => {}
+            Some(_) => context.count_refusal(transaction).await,
+        }
+        let delays = [ruling.delay, transaction.ruling.delay.filter(|delay| delay.lasts)];
+        transaction.ruling.delay = delays.into_iter().flatten().find(|delay| delay.lasts);
+        ruling.logs_trace |= transaction.ruling.logs_trace;
+        let delay = delays.into_iter().flatten().map(|delay| delay.length).max().unwrap_or_default();
+        let answer = context.answer(&mut ruling, delay, &mut recipient.trace);
+        if answer.refusal.is_none() {
+            for target in &mut recipient.targets {
+                target.ruling.refusal = target.ruling.refusal.take().or_else(|| ruling.refusal.clone());
+                if target.ruling.refusal.is_none() {
+                    strengthen(&mut transaction.ruling.forced_for_all, target.ruling.forced_for_all.take());
+                }
+            }
+            transaction.known.insert(key, transaction.recipients.len());
+            transaction.recipients.push(recipient);
+        }
+        answer
+    }
+
+    /// The MTA has refused this recipient for good by itself. Only Postfix says so.
+    pub async fn refused_by_mta(&mut self, rcpt: &RcptTo) {
+        let context = self.connection.context();
+        if let Some(transaction) = &mut self.transaction {
+            context.spring_trap(transaction, &context.mailbox(rcpt)).await;
+            context.count_refusal(transaction).await;
+        }
+    }
+}
+
+impl Context<'_> {
+    fn mailbox(self, rcpt: &RcptTo) -> Mailbox {
+        self.policy.site.mailbox_at(&rcpt.address, |domain| self.connection.client.reached(domain))
+    }
+
+    async fn count_refusal(self, transaction: &Transaction) {
+        if let Some(arrival) = self.arrival(transaction) {
+            self.guard().count_refusal(arrival).await;
+        }
+    }
+
+    async fn spring_trap(self, transaction: &mut Transaction, mailbox: &Mailbox) {
+        if let Some(arrival) = self.arrival(transaction) {
+            let finding = self.guard().spam_trap(arrival, mailbox).await;
+            self.react(finding, &mut transaction.ruling, &mut transaction.trace);
+        }
+    }
+
+    /// Runs every check in its order. The ruling is the answer to this RCPT.
+    async fn recipient(
+        self,
+        transaction: &mut Transaction,
+        rcpt: RcptTo,
+        ledger: &mut Ledger,
+    ) -> (Recipient, Ruling) {
+        let (mailbox, mut trace) = (self.mailbox(&rcpt), self.trace(Stage::Rcpt));
+        self.spring_trap(transaction, &mailbox).await;
+        let refusal = self.count_recipient(transaction);
+        let mut ruling = Ruling { tag: transaction.ruling.tag.clone(), refusal, ..Ruling::default() };
+        if let Some(arrival) = self.arrival(transaction).filter(|_| ruling.refusal.is_none()) {
+            self.react(
+                Box::pin(self.guard().recipient(arrival, &rcpt.address, &mailbox)).await,
+                &mut ruling,
+                &mut trace,
+            );
+        }
+        let settings = &self.policy.access.settings;
+        let sender = match &transaction.author {
+            Some(author) if settings.use_auth_return => author,
+            _ if settings.use_orig_return => &transaction.mail.sender,
+            _ => transaction.sender(),
+        };
+        let submission = Submission { sender, ..self.submission(transaction) };
+        let mut recipient = self
+            .admit(&submission, (rcpt, mailbox), ruling, (ledger, transaction.assessment.pool()), trace)
+            .await;
+        self.find_scripts(&mut recipient, Some(&transaction.channel), None).await;
+
+        let mut ruling = Ruling { refusal: recipient.refusal().cloned(), ..Ruling::default() };
+        for target in &mut recipient.targets {
+            ruling.log.append(&mut target.ruling.log);
+            ruling.score =
+                target.ruling.score.take().map(|score| score + ruling.score.unwrap_or(0.0)).or(ruling.score);
+            ruling.delay = ruling.delay.or(target.ruling.delay);
+            ruling.logs_trace |= target.ruling.logs_trace;
+        }
+        if ruling.refusal.is_none() && self.connection.client.origin != Origin::Command {
+            ruling.refusal = self.rejects_early(transaction, &mut recipient).await;
+        }
+        if let Some(arrival) = self.arrival(transaction).filter(|_| ruling.refusal.is_none()) {
+            self.react(
+                self.guard().greylist(arrival, &recipient.mailbox).await,
+                &mut ruling,
+                &mut recipient.trace,
+            );
+            ledger.has_greylisted |= ruling.refusal.is_some();
+            if ruling.refusal.is_none() && !transaction.is_counted {
+                let finding = self.guard().rates(arrival).await;
+                let mut for_all = std::mem::take(&mut transaction.ruling);
+                self.react(finding, &mut for_all, &mut recipient.trace);
+                ruling.refusal = for_all.refusal.take();
+                (transaction.is_counted, transaction.ruling) = (ruling.refusal.is_none(), for_all);
+            }
+            for target in &mut recipient.targets {
+                target.ruling.headers.extend_from_slice(&ruling.headers);
+                target.ruling.environment.extend_from_slice(&ruling.environment);
+            }
+        }
+        (recipient, ruling)
+    }
+
+    /// The refusal that one more recipient gets whoever it is.
+    fn count_recipient(self, transaction: &mut Transaction) -> Option<Refusal> {
+        let count = transaction.recipients.len() as u64;
+        let too_many = |code, rule| Refusal { reply: Reply::new(code, (5, 3), "Too many recipients"), rule };
+        let (limits, rule) = transaction.ruling.limits.clone().unwrap_or((Default::default(), Rule::DEFAULT));
+        if limits.cutoff.is_some_and(|cutoff| count >= cutoff) {
+            transaction.ruling.refusal.get_or_insert(too_many(550, rule.clone()));
+        }
+        (transaction.ruling.refusal.clone())
+            .or_else(|| limits.recipients.filter(|&limit| count >= limit).map(|_| too_many(452, rule)))
+            .or_else(|| {
+                (count >= self.policy.config.limits.recipients as u64)
+                    .then(|| too_many(452, Rule::named("limits")))
+            })
+    }
+
+    async fn expand(self, mailbox: &Mailbox) -> Option<Expansion> {
+        let aliases = &self.policy.aliases;
+        aliases.find(mailbox)?;
+        let mut walk = Walk::new(&self.policy.site, mailbox.clone());
+        while let Some(mailbox) = walk.next() {
+            walk.answer(aliases.find(&mailbox), mailbox);
+        }
+        walk.finish()
+    }
+
+    /// Expands an address and runs the recipient tables, starting from `ruling`.
+    pub(super) async fn admit(
+        self,
+        submission: &Submission<'_>,
+        (rcpt, mailbox): (RcptTo, Mailbox),
+        ruling: Ruling,
+        (ledger, pool): (&mut Ledger, Option<&str>),
+        mut trace: Trace,
+    ) -> Recipient {
+        let expansion = self.expand(&mailbox).await;
+        let is_alias = expansion.is_some();
+        let target = |mailbox: Mailbox, ruling, is_person| Target {
+            channel: self.policy.channels.destination(&mailbox),
+            mailbox,
+            ruling,
+            is_person,
+            levels: Vec::new(),
+        };
+        let mut callouts = self.callouts(ledger, pool);
+        let mut given = target(mailbox.clone(), ruling, true);
+        trace.note(trace::Kind::Fact, None, || {
+            format!("{} is {mailbox}, on channel {}", rcpt.address, given.channel)
+        });
+        let tables = Tables { context: self, submission, rcpt: &rcpt, is_alias };
+        tables.probe(|kind| !is_alias || kind.sees_original(), &mut given, &mut callouts, &mut trace).await;
+        let (mut targets, can_be_split) =
+            (Vec::new(), expansion.as_ref().is_none_or(Expansion::can_be_split));
+        if let Some(expansion) = expansion.filter(|_| given.ruling.refusal.is_none()) {
+            trace.note(trace::Kind::Fact, expansion.at.as_ref(), || {
+                let names: Vec<_> =
+                    expansion.mailboxes.iter().map(|mailbox| mailbox.address.plain()).collect();
+                format!(
+                    "an alias for {}{}",
+                    names.join(", "),
+                    if can_be_split { "" } else { " (and it cannot be split)" }
+                )
+            });
+            let opaque = expansion.is_partly_opaque.then(|| (mailbox.clone(), false));
+            for (mailbox, is_person) in
+                expansion.mailboxes.into_iter().map(|mailbox| (mailbox, true)).chain(opaque)
+            {
+                let mut target = target(mailbox, given.ruling.clone(), is_person);
+                // What the ORIG_ tables said of the whole message counts once.
+                (given.ruling.score, given.ruling.log) = Default::default();
+                tables.probe(|kind| !kind.sees_original(), &mut target, &mut callouts, &mut trace).await;
+                targets.push(target);
+            }
+        } else {
+            targets.push(given);
+        }
+        Recipient { rcpt, repeats: Vec::new(), mailbox, targets, is_alias, can_be_split, trace }
+    }
+
+    /// `passed` is a destination channel whose script this copy has been through.
+    pub(super) async fn find_scripts(
+        self,
+        recipient: &mut Recipient,
+        source: Option<&Channel>,
+        passed: Option<&Channel>,
+    ) {
+        for target in recipient.targets.iter_mut().filter(|target| target.ruling.refusal.is_none()) {
+            let destination = Some(&target.channel).filter(|&channel| Some(channel) != passed);
+            let passage = Passage { source, destination, attached: &target.ruling.scripts };
+            target.levels = self
+                .policy
+                .scripts
+                .levels(
+                    &self.policy.site,
+                    passage,
+                    target.is_person.then_some((&target.mailbox, &target.channel)),
+                )
+                .await;
+            if let Some((level, Fetched::Unavailable(why))) =
+                target.levels.iter().find(|(_, fetched)| matches!(fetched, Fetched::Unavailable(_)))
+            {
+                recipient.trace.note(trace::Kind::Lookup, None, || why.clone());
+                target.ruling.refusal = Some(Refusal::local_problem(Rule::named(level.name())));
+            }
+        }
+    }
+}
+
+struct Tables<'a> {
+    context: Context<'a>,
+    submission: &'a Submission<'a>,
+    rcpt: &'a RcptTo,
+    is_alias: bool,
+}
+
+impl Tables<'_> {
+    /// Runs the chosen tables in their order, up to the first refusal.
+    async fn probe(
+        &self,
+        is_chosen: impl Fn(Kind) -> bool,
+        target: &mut Target,
+        callouts: &mut crate::access::Callouts<'_>,
+        trace: &mut Trace,
+    ) {
+        let (access, Target { mailbox, channel, ruling, .. }) = (&self.context.policy.access, target);
+        let bare = mailbox.subaddress.as_ref().map(|_| mailbox.without_subaddress());
+        for kind in Kind::RECIPIENT {
+            if is_chosen(kind) && access.has(kind) && ruling.refusal.is_none() {
+                let to = Destination {
+                    rcpt: self.rcpt,
+                    channel,
+                    address: &mailbox.address,
+                    is_aliased: self.is_alias,
+                };
+                Box::pin(access.recipient(
+                    kind,
+                    self.submission,
+                    (to, bare.as_ref()),
+                    ruling,
+                    callouts,
+                    trace,
+                ))
+                .await;
+            }
+        }
+    }
+}

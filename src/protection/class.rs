@@ -1,0 +1,266 @@
+//! Sorts clients into classes, and keeps the temporary blocks and trusts.
+
+use std::fmt::{self, Display};
+use std::net::IpAddr;
+
+use futures_util::future::{join, join_all};
+
+use super::{AddressList, Guard, Lists};
+use crate::config::{DnsList, ProtectionSection};
+use crate::diagnostic::Location;
+use crate::lookup::Lookup;
+use crate::state::{Operation, Space, client_key};
+use crate::wildcard::Wildcards;
+
+/// What `blacklist_names` is matched against for an address without a name.
+const UNKNOWN_NAME: &str = "(host name is unknown)";
+/// A client chooses how many names it has.
+const MAX_NAMES: usize = 5;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Class {
+    Trusted,
+    TempTrusted,
+    WhiteHole,
+    Blacklisted,
+    TempBlocked,
+    #[default]
+    Regular,
+}
+
+impl Class {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Trusted => "Trusted",
+            Self::TempTrusted => "TempTrusted",
+            Self::Blacklisted | Self::TempBlocked => "Blacklisted",
+            Self::WhiteHole | Self::Regular => "Regular",
+        }
+    }
+
+    pub fn is_client(self) -> bool {
+        matches!(self, Self::Trusted | Self::TempTrusted)
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Standing {
+    pub class: Class,
+    /// What put it in that class.
+    pub reason: String,
+    pub at: Option<Location>,
+    /// A block list's own words.
+    pub text: Option<String>,
+    /// Whether it might be a client, had DNS answered.
+    pub is_doubtful: bool,
+}
+
+impl Standing {
+    fn new(class: Class, reason: impl Into<String>, at: Option<Location>) -> Self {
+        Self { class, reason: reason.into(), at, ..Self::default() }
+    }
+}
+
+impl Display for Standing {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}{}", self.class.name(), if self.reason.is_empty() { "" } else { ": " }, self.reason)
+    }
+}
+
+pub fn is_private(ip: IpAddr) -> bool {
+    match ip {
+        IpAddr::V4(ip) => ip.is_private() || ip.is_link_local(),
+        IpAddr::V6(ip) => ip.is_unique_local() || ip.is_unicast_link_local(),
+    }
+}
+
+/// Where the temporary blocks are kept.
+pub fn blocks(settings: &ProtectionSection) -> Space {
+    Space::durable("blocked", settings.max_blocked)
+}
+
+impl Guard<'_> {
+    fn trusts(&self) -> Space {
+        Space::durable("trusted", 100_000)
+    }
+
+    pub(super) fn listed(&self, pick: fn(&Lists) -> &AddressList, ip: IpAddr) -> Option<Location> {
+        self.lists().find_map(|lists| pick(lists).find(ip))
+    }
+
+    /// Whether an address is a client by the lists alone.
+    pub fn client_entry(&self, ip: IpAddr) -> Option<Standing> {
+        let by_list = self
+            .listed(|lists| &lists.clients, ip)
+            .map(|at| Standing::new(Class::Trusted, "in the client list", Some(at)));
+        by_list.or_else(|| {
+            (self.settings().lan_is_client && is_private(ip))
+                .then(|| Standing::new(Class::Trusted, "a LAN address", None))
+        })
+    }
+
+    /// `domain` is the sender's, which may have clients of its own.
+    pub async fn classify(&self, ip: IpAddr, domain: &str) -> Standing {
+        let of_domain = || self.protection.domain_clients.get(domain)?.find(ip);
+        if let Some(standing) = self.client_entry(ip).or_else(|| {
+            of_domain().map(|at| Standing::new(Class::Trusted, format!("a client of {domain}"), Some(at)))
+        }) {
+            return standing;
+        }
+        let key = client_key(ip);
+        if !self.settings().read_then_send.0.is_zero()
+            && let Some(user) = self.state.get(&self.trusts(), &key, self.now).await
+        {
+            return Standing::new(Class::TempTrusted, format!("{user} read mail from it"), None);
+        }
+        let mut by_address = (self
+            .listed(|lists| &lists.white_holes, ip)
+            .map(|at| Standing::new(Class::WhiteHole, "a white hole", Some(at))))
+        .or_else(|| {
+            self.listed(|lists| &lists.blacklist, ip)
+                .map(|at| Standing::new(Class::Blacklisted, "in the blacklist", Some(at)))
+        });
+        if by_address.is_none() && self.protection.blocks_clients() {
+            let reason = self.state.get(&blocks(self.settings()), &key, self.now).await;
+            by_address = reason.map(|reason| {
+                Standing::new(Class::TempBlocked, format!("blocked for a time after {reason}"), None)
+            });
+        }
+        if self.lists().any(Lists::uses_dns) {
+            Box::pin(self.classify_by_dns(ip, by_address)).await
+        } else {
+            by_address.unwrap_or_default()
+        }
+    }
+
+    /// Everything is asked at once, under one deadline.
+    async fn classify_by_dns(&self, ip: IpAddr, by_address: Option<Standing>) -> Standing {
+        let is_open = by_address.is_none();
+        let ask = |pick: fn(&Lists) -> &Vec<DnsList>| {
+            join_all(
+                self.lists().flat_map(pick).filter(move |_| is_open).map(move |list| self.ask_list(ip, list)),
+            )
+        };
+        let by_name = async {
+            let wants_names =
+                self.lists().any(|lists| !lists.client_names.is_empty() || (is_open && lists.uses_names()));
+            let names = if wants_names { self.dns.names_of(ip).await } else { Lookup::Missing };
+            let (client, hole) = join(
+                self.confirmed(ip, &names, |lists| &lists.client_names),
+                self.confirmed(ip, &names, |lists| &lists.white_hole_names),
+            )
+            .await;
+            (names, client, hole)
+        };
+        let ((names, client, hole), (allowed, blocked)) =
+            join(by_name, join(ask(|lists| &lists.dnswl), ask(|lists| &lists.rbl))).await;
+        if let Lookup::Found(name) = client {
+            return Standing::new(Class::Trusted, format!("its name is {name}"), None);
+        }
+        let exemptions: Vec<_> = [hole.map(|name| format!("a white hole, as its name is {name}"))]
+            .into_iter()
+            .chain(allowed.into_iter().map(|found| found.map(|zone| format!("allowed by {zone}"))))
+            .collect();
+        let found = |lookup: &Lookup<String>| {
+            if let Lookup::Found(text) = lookup { Some(text.clone()) } else { None }
+        };
+        let names = match names {
+            Lookup::Found(names) => names,
+            Lookup::Missing => vec![UNKNOWN_NAME.into()],
+            Lookup::Failed(_) => Vec::new(),
+        };
+        let standing = if let Some(standing) = by_address {
+            standing
+        } else if let Some(reason) = exemptions.iter().find_map(found) {
+            Standing::new(Class::WhiteHole, reason, None)
+        } else if exemptions.iter().any(|lookup| matches!(lookup, Lookup::Failed(_))) {
+            Standing::new(Class::Regular, "could not tell whether it is a white hole", None)
+        } else if let Some(name) =
+            names.iter().find(|name| self.lists().any(|lists| lists.blacklist_names.find(name).is_some()))
+        {
+            Standing::new(Class::Blacklisted, format!("its name is {name}"), None)
+        } else if let Some(zone) = blocked.iter().find_map(found) {
+            Standing {
+                text: self.dns.listing_text(ip, &zone).await,
+                ..Standing::new(Class::Blacklisted, format!("listed by {zone}"), None)
+            }
+        } else {
+            let failures = blocked.iter().filter(|lookup| matches!(lookup, Lookup::Failed(_))).count();
+            Standing::new(
+                Class::Regular,
+                if failures > 0 {
+                    format!("{failures} of the block lists could not tell")
+                } else {
+                    String::new()
+                },
+                None,
+            )
+        };
+        Standing { is_doubtful: matches!(client, Lookup::Failed(_)), ..standing }
+    }
+
+    /// The zone, if it lists `ip` with an answer that counts.
+    async fn ask_list(&self, ip: IpAddr, list: &DnsList) -> Lookup<String> {
+        self.dns.listing(ip, &list.zone.0).await.and_then(|codes| {
+            let counts = list.codes.is_empty()
+                || codes.iter().any(|code| list.codes.iter().any(|range| range.contains(code)));
+            counts.then(|| list.zone.0.clone()).into()
+        })
+    }
+
+    /// A name that matches and leads back to `ip`. Anyone can put any name in their own PTR record.
+    async fn confirmed(
+        &self,
+        ip: IpAddr,
+        names: &Lookup<Vec<String>>,
+        pick: fn(&Lists) -> &Wildcards,
+    ) -> Lookup<String> {
+        let names = match names {
+            Lookup::Found(names) => names,
+            Lookup::Failed(why) if self.lists().any(|lists| !pick(lists).is_empty()) => {
+                return Lookup::Failed(why.clone());
+            }
+            _ => return Lookup::Missing,
+        };
+        let mut result = Lookup::Missing;
+        for name in names
+            .iter()
+            .filter(|name| self.lists().any(|lists| pick(lists).find(name).is_some()))
+            .take(MAX_NAMES)
+        {
+            match if ip.is_ipv4() { self.dns.ipv4(name).await } else { self.dns.ipv6(name).await } {
+                Lookup::Found(addresses) if addresses.contains(&ip) => return Lookup::Found(name.clone()),
+                Lookup::Failed(why) => result = Lookup::Failed(why),
+                _ => {}
+            }
+        }
+        result
+    }
+
+    pub(super) async fn block(&self, ip: IpAddr, reason: &str) {
+        let lifetime = self.settings().block_time.0;
+        self.state
+            .apply(
+                &blocks(self.settings()),
+                &client_key(ip),
+                &Operation::Set { text: reason.into(), lifetime },
+                self.now,
+            )
+            .await;
+    }
+
+    /// Read-then-send: `user` has just logged in to the mail store from `ip`. An error says why
+    /// that earns no trust.
+    pub async fn trust(&self, ip: IpAddr, user: &str) -> Result<(), String> {
+        let lifetime = self.settings().read_then_send.0;
+        if lifetime.is_zero() {
+            return Err("read-then-send is off; set `read_then_send` under [protection]".into());
+        } else if self.is_barred(&self.protection.relay_barred, user) || !self.may_log_in(ip, user) {
+            return Err(format!("{user} may not relay from {ip}"));
+        }
+        self.state
+            .apply(&self.trusts(), &client_key(ip), &Operation::Set { text: user.into(), lifetime }, self.now)
+            .await;
+        Ok(())
+    }
+}

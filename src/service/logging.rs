@@ -1,0 +1,88 @@
+//! Where log lines go: standard error as text or JSON, or syslog.
+
+use std::io::{self, Write};
+use std::os::unix::net::UnixDatagram;
+use std::path::PathBuf;
+
+use tracing::{Level, Metadata};
+use tracing_subscriber::filter::{LevelFilter, Targets};
+use tracing_subscriber::fmt::{self, MakeWriter};
+use tracing_subscriber::prelude::*;
+
+use crate::config::{Config, LogFormat, LogLevel};
+
+pub fn start(config: &Config) -> io::Result<()> {
+    let level = match config.log.level {
+        LogLevel::Error => Level::ERROR,
+        LogLevel::Warn => Level::WARN,
+        LogLevel::Info => Level::INFO,
+        LogLevel::Debug => Level::DEBUG,
+    };
+    // A log that cannot be written must not stop the mail.
+    let lines = fmt::layer().with_target(false).log_internal_errors(false);
+    let lines = match config.log.format {
+        LogFormat::Stderr => lines.with_writer(io::stderr).boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).with_writer(io::stderr).boxed(),
+        LogFormat::Syslog => lines
+            .without_time()
+            .with_level(false)
+            .with_writer(Syslog::new(config.path(&config.log.syslog_socket))?)
+            .boxed(),
+    };
+    // What our dependencies have to say, we say in our own words.
+    let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level).with_default(LevelFilter::OFF);
+    tracing_subscriber::registry().with(lines.with_filter(ours)).try_init().map_err(io::Error::other)
+}
+
+/// For commands, whose results go to standard output: only trouble is logged.
+pub fn start_for_command() {
+    let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), Level::WARN);
+    let lines = fmt::layer().with_target(false).without_time().with_writer(io::stderr);
+    let _ = tracing_subscriber::registry().with(lines.with_filter(ours)).try_init();
+}
+
+struct Syslog {
+    socket: UnixDatagram,
+    /// Named with each line, so that a restart of the daemon costs nothing.
+    path: PathBuf,
+}
+
+impl Syslog {
+    fn new(path: PathBuf) -> io::Result<Self> {
+        let socket = UnixDatagram::unbound()?;
+        socket.set_write_timeout(Some(std::time::Duration::from_millis(100)))?;
+        Ok(Self { socket, path })
+    }
+}
+
+struct Line<'a>(&'a Syslog, u8);
+
+impl Write for Line<'_> {
+    fn write(&mut self, text: &[u8]) -> io::Result<usize> {
+        const MAIL_FACILITY: u8 = 2 << 3;
+        let start = format!("<{}>sievegate[{}]: ", MAIL_FACILITY | self.1, std::process::id());
+        match self.0.socket.send_to(&[start.as_bytes(), text.trim_ascii()].concat(), &self.0.path) {
+            Ok(_) => Ok(text.len()),
+            Err(_) => io::stderr().write_all(text).map(|()| text.len()),
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl<'a> MakeWriter<'a> for Syslog {
+    type Writer = Line<'a>;
+
+    fn make_writer(&'a self) -> Line<'a> {
+        Line(self, 6)
+    }
+
+    fn make_writer_for(&'a self, metadata: &Metadata<'_>) -> Line<'a> {
+        let severity = [(Level::ERROR, 3), (Level::WARN, 4), (Level::INFO, 6)]
+            .into_iter()
+            .find(|(level, _)| level == metadata.level());
+        Line(self, severity.map_or(7, |(_, severity)| severity))
+    }
+}

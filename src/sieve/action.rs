@@ -1,0 +1,176 @@
+//! What a script asks for, and the rules on each action's arguments. The compiler applies them to
+//! constants and the interpreter to everything, so both say the same.
+
+use std::time::Duration;
+
+use percent_encoding::percent_decode_str;
+
+use crate::address::Address;
+use crate::message::Version;
+use crate::message::header::is_field_name;
+use crate::outbox::notice::CaptureFormat;
+use crate::text_file::lenient_text;
+
+/// Each delivery has the message as it stood at that point of the script (RFC 5293 §7).
+#[derive(Clone, Debug, PartialEq)]
+pub enum Action {
+    Keep(Version),
+    FileInto { folder: String, copy: bool, version: Version },
+    Redirect(Redirect),
+    Discard,
+    Jettison,
+    Reject(String),
+    Refuse(String),
+    Hold,
+    Capture(Address, CaptureFormat),
+    Vacation(Vacation),
+    Notify(Notify),
+}
+
+impl Action {
+    /// Whether it is the script's word on what becomes of the message.
+    pub fn is_verdict(&self) -> bool {
+        match self {
+            Self::Redirect(redirect) => !redirect.copy,
+            Self::Hold | Self::Capture(..) | Self::Vacation(_) | Self::Notify(_) => false,
+            _ => true,
+        }
+    }
+
+    pub fn cancels_implicit_keep(&self) -> bool {
+        self.is_verdict() && !matches!(self, Self::FileInto { copy: true, .. })
+    }
+
+    pub fn delivers(&self) -> bool {
+        matches!(self, Self::Keep(_) | Self::FileInto { .. } | Self::Redirect(_))
+    }
+
+    /// Whether nothing more specific may run after it.
+    pub fn is_final(&self) -> bool {
+        matches!(self, Self::Jettison | Self::Refuse(_))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Redirect {
+    pub target: Address,
+    pub copy: bool,
+    pub version: Version,
+    /// The values of NOTIFY and RET (RFC 6009 §6).
+    pub notify: Option<String>,
+    pub ret: Option<String>,
+    /// `None` leaves it to the site.
+    pub resent: Option<bool>,
+    pub reset_sender: Option<bool>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Vacation {
+    pub period: Duration,
+    pub subject: Option<String>,
+    pub from: Option<String>,
+    pub addresses: Vec<Address>,
+    pub is_mime: bool,
+    pub reason: String,
+    /// Replies with different handles are tracked apart (RFC 5230 §4.2).
+    pub handle: String,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Notify {
+    pub to: Vec<Address>,
+    pub subject: Option<String>,
+    pub body: Option<String>,
+    pub from: Option<String>,
+    pub importance: Option<&'static str>,
+    pub id: Option<String>,
+}
+
+pub(super) fn address(text: &[u8]) -> Result<Address, String> {
+    lenient_text(text).parse()
+}
+
+/// A From value: an address, perhaps with a name.
+pub(super) fn author(text: &[u8]) -> Result<String, String> {
+    address(text).map(|_| lenient_text(text).into_owned())
+}
+
+pub(super) fn folder(text: &[u8]) -> Result<String, String> {
+    let name = str::from_utf8(text).ok().filter(|name| !name.is_empty() && !name.contains(char::is_control));
+    name.map(str::to_owned).ok_or_else(|| format!("`{}` is not a folder's name", lenient_text(text)))
+}
+
+pub(super) fn field_name(text: &[u8]) -> Result<String, String> {
+    let name = lenient_text(text).into_owned();
+    if is_field_name(text) { Ok(name) } else { Err(format!("`{name}` is not a header field's name")) }
+}
+
+pub(super) fn notify_flags(text: &[u8]) -> Result<String, String> {
+    let flags = lenient_text(text).to_ascii_uppercase().replace(' ', "");
+    match flags == "NEVER" || flags.split(',').all(|flag| matches!(flag, "SUCCESS" | "FAILURE" | "DELAY")) {
+        true => Ok(flags),
+        false => Err(format!("`{flags}` is not NEVER, nor any of SUCCESS, FAILURE and DELAY")),
+    }
+}
+
+pub(super) fn return_content(text: &[u8]) -> Result<String, String> {
+    let value = lenient_text(text).to_ascii_uppercase();
+    if matches!(&*value, "FULL" | "HDRS") { Ok(value) } else { Err(format!("`{value}` is not FULL or HDRS")) }
+}
+
+pub(super) fn importance(text: &[u8]) -> Result<&'static str, String> {
+    match text {
+        b"1" => Ok("high"),
+        b"2" => Ok("normal"),
+        b"3" => Ok("low"),
+        _ => Err("the importance is not \"1\", \"2\" or \"3\"".into()),
+    }
+}
+
+/// Reads a `mailto:` URI (RFC 6068). Of its fields only recipients, subject and body are used.
+pub(super) fn mailto(text: &[u8]) -> Result<Notify, String> {
+    let uri = lenient_text(text);
+    let rest = uri.split_once(':').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("mailto"));
+    let rest = rest.ok_or_else(|| format!("`{uri}` is not a mailto: URI, the one method that there is"))?.1;
+    let (to, fields) = rest.split_once('?').unwrap_or((rest, ""));
+    let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
+    let mut notify = Notify::default();
+    for (name, value) in
+        [("to", to)].into_iter().chain(fields.split('&').filter_map(|field| field.split_once('=')))
+    {
+        match &*name.to_ascii_lowercase() {
+            "to" | "cc" => {
+                for recipient in value.split(',').filter(|recipient| !recipient.is_empty()) {
+                    notify.to.push(decode(recipient).parse()?);
+                }
+            }
+            "subject" => notify.subject = Some(decode(value)),
+            "body" => notify.body = Some(decode(value)),
+            _ => {}
+        }
+    }
+    match notify.to.len() {
+        1..=8 => Ok(notify),
+        _ => Err(format!("`{uri}` does not have 1 to 8 recipients")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::sieve::strings::Modifier;
+    use crate::testing::seeded;
+
+    proptest! {
+        #![proptest_config(seeded(256))]
+
+        #[test]
+        fn encoded_text_cannot_add_a_recipient(text in "(.|&to=b@x.test|,){0,12}") {
+            let uri = [b"MAILTO:a@x.test?body=", &*Modifier::EncodeUrl.apply(text.clone().into())].concat();
+            let notify = mailto(&uri).unwrap();
+            prop_assert_eq!((notify.to.len(), notify.body), (1, Some(text)));
+        }
+    }
+}

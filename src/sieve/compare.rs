@@ -1,0 +1,184 @@
+//! Comparators (RFC 4790) and match types (RFC 5228 §2.7.1), on values in memory.
+
+use std::borrow::Cow;
+use std::cmp::Ordering;
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Comparator {
+    Octet,
+    #[default]
+    Casemap,
+    Numeric,
+}
+
+impl Comparator {
+    pub fn order(self, a: &[u8], b: &[u8]) -> Ordering {
+        match self {
+            Self::Octet => a.cmp(b),
+            // §9.2 maps to upper case, which puts `_` after the letters.
+            Self::Casemap => a.iter().map(u8::to_ascii_uppercase).cmp(b.iter().map(u8::to_ascii_uppercase)),
+            Self::Numeric => number(a).cmp(&number(b)),
+        }
+    }
+
+    /// The form in which equal substrings are equal bytes.
+    pub fn fold(self, text: &[u8]) -> Cow<'_, [u8]> {
+        match self {
+            Self::Casemap if text.iter().any(u8::is_ascii_uppercase) => text.to_ascii_lowercase().into(),
+            _ => text.into(),
+        }
+    }
+}
+
+/// Sorts as the leading digits do, however many. Text with none is infinity (RFC 4790 §9.1.1).
+fn number(text: &[u8]) -> (bool, usize, &[u8]) {
+    let digits = &text[..text.iter().take_while(|byte| byte.is_ascii_digit()).count()];
+    let significant = &digits[digits.iter().take_while(|&&digit| digit == b'0').count()..];
+    (digits.is_empty(), significant.len(), significant)
+}
+
+/// A relation of RFC 5231, as the orderings that satisfy it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Relation([bool; 3]);
+
+impl Relation {
+    pub const EQUAL: Self = Self([false, true, false]);
+
+    pub fn parse(name: &[u8]) -> Option<Self> {
+        Some(Self(match &*name.to_ascii_lowercase() {
+            b"lt" => [true, false, false],
+            b"le" => [true, true, false],
+            b"eq" => [false, true, false],
+            b"ne" => [true, false, true],
+            b"ge" => [false, true, true],
+            b"gt" => [false, false, true],
+            _ => return None,
+        }))
+    }
+
+    pub fn holds(self, ordering: Ordering) -> bool {
+        self.0[(ordering as i8 + 1) as usize]
+    }
+}
+
+/// The time that a script has left. Work is counted so that the clock is seldom read.
+#[derive(Debug)]
+pub struct Budget {
+    started: Instant,
+    limit: Duration,
+    unchecked: usize,
+}
+
+impl Budget {
+    pub fn new(limit: Duration) -> Self {
+        Self { started: Instant::now(), limit, unchecked: 0 }
+    }
+
+    /// `work` is roughly in bytes looked at.
+    pub fn spend(&mut self, work: usize) -> Result<(), String> {
+        self.unchecked = self.unchecked.saturating_add(work).saturating_add(16);
+        if self.unchecked > 1 << 16 {
+            self.unchecked = 0;
+            if self.started.elapsed() > self.limit {
+                return Err(format!("the script ran for over {:?}", self.limit));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A `:matches` pattern: the stretches between its stars, where `None` is a question mark.
+#[derive(Debug)]
+pub struct Glob(Vec<Vec<Option<u8>>>);
+
+impl Glob {
+    pub fn new(pattern: &[u8]) -> Self {
+        let (mut stretches, mut current, mut bytes) = (Vec::new(), Vec::new(), pattern.iter().copied());
+        while let Some(byte) = bytes.next() {
+            match byte {
+                b'*' => stretches.push(std::mem::take(&mut current)),
+                b'?' => current.push(None),
+                b'\\' => current.push(bytes.next().or(Some(byte))),
+                _ => current.push(Some(byte)),
+            }
+        }
+        stretches.push(current);
+        Self(stretches)
+    }
+
+    /// What each wildcard took. A star takes as little as it can (RFC 5229 §3.2), and a stretch
+    /// placed as early as possible never spoils a later one, so nothing is tried twice.
+    pub fn captures(&self, value: &[u8], budget: &mut Budget) -> Result<Option<Vec<Range<usize>>>, String> {
+        let (mut captures, mut at) = (Vec::new(), 0);
+        for (index, stretch) in self.0.iter().enumerate() {
+            let Some(latest) = value.len().checked_sub(stretch.len()) else { return Ok(None) };
+            let first = if index + 1 == self.0.len() { latest.max(at) } else { at };
+            let mut found = None;
+            for start in first..=if index == 0 { 0 } else { latest } {
+                let agreeing = stretch
+                    .iter()
+                    .zip(&value[start..])
+                    .take_while(|(wanted, byte)| wanted.is_none_or(|wanted| wanted == **byte))
+                    .count();
+                budget.spend(agreeing)?;
+                if agreeing == stretch.len() {
+                    found = Some(start);
+                    break;
+                }
+            }
+            let Some(start) = found else { return Ok(None) };
+            captures.extend((index > 0).then_some(at..start));
+            captures.extend(
+                (start..).zip(stretch).filter(|(_, wanted)| wanted.is_none()).map(|(at, _)| at..at + 1),
+            );
+            at = start + stretch.len();
+        }
+        Ok(Some(captures))
+    }
+
+    /// The same pattern for the regular-expression engine.
+    pub fn translated(&self) -> String {
+        let stretch = |stretch: &Vec<Option<u8>>| {
+            let mut out = String::new();
+            for wanted in stretch {
+                match wanted {
+                    Some(byte) => super::regex::push_literal(&mut out, *byte),
+                    None => out.push('.'),
+                }
+            }
+            out
+        };
+        format!("^{}$", self.0.iter().map(stretch).collect::<Vec<_>>().join(".*"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    proptest! {
+        #![proptest_config(seeded(512))]
+
+        #[test]
+        fn a_glob_agrees_with_the_lazy_regular_expression(pattern in "[ab*?]{0,6}", value in "[ab]{0,7}") {
+            let lazy = format!("^{}$", pattern.replace('?', "(.)").replace('*', "(.*?)"));
+            let regex = regex_automata::meta::Regex::new(&lazy).unwrap();
+            let mut groups = regex.create_captures();
+            regex.captures(&value, &mut groups);
+            let expected = groups.is_match().then(|| groups.iter().skip(1).map(|span| span.unwrap().range()).collect());
+            let found = Glob::new(pattern.as_bytes()).captures(value.as_bytes(), &mut Budget::new(Duration::MAX));
+            prop_assert_eq!(found.unwrap(), expected);
+        }
+
+        #[test]
+        fn numbers_sort_by_value(a: u64, b: u64, zeros in "0{0,3}", tail in "[a. ]{0,3}") {
+            let order = Comparator::Numeric.order(format!("{zeros}{a}{tail}").as_bytes(), b.to_string().as_bytes());
+            prop_assert_eq!(order, a.cmp(&b));
+        }
+    }
+}

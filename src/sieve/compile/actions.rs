@@ -1,0 +1,212 @@
+//! Checks actions.
+
+use std::time::Duration;
+
+use super::Compiler;
+use super::arguments::{Arguments, MATCH_TYPE, TagGroup, Tags, Takes, any};
+use super::commands::REWRITE;
+use crate::clock::DAY;
+use crate::directory::template::fits_address;
+use crate::outbox::notice::CaptureFormat;
+use crate::sieve::action;
+use crate::sieve::program::{Act, NotifyAct, RedirectAct, VacationAct};
+use crate::sieve::strings::Str;
+use crate::sieve::syntax::Fault;
+
+/// Each action, with the extension that it needs.
+pub const ACTIONS: &[(&str, &str)] = &[
+    ("capture", ""),
+    ("denotify", "notify"),
+    ("discard", ""),
+    ("ereject", "ereject"),
+    ("fileinto", "fileinto"),
+    ("hold", ""),
+    ("jettison", ""),
+    ("keep", ""),
+    ("notify", "enotify"),
+    ("redirect", ""),
+    ("refuse", "refuse"),
+    ("reject", "reject"),
+    ("vacation", "vacation"),
+];
+
+const COPY: &[TagGroup] = &[("copy", Takes::Nothing, &["copy"])];
+const FLAGS: &[TagGroup] = &[("imap4flags", Takes::List, &["flags"])];
+const PRIORITY: &[TagGroup] = &[("", Takes::Nothing, &["low", "normal", "high"])];
+
+impl Compiler<'_> {
+    /// `None` if the command is no action.
+    pub(super) fn action(&mut self, arguments: &mut Arguments<'_>) -> Result<Option<Act>, Fault> {
+        let name = &*arguments.node.name;
+        if name == "notify" && self.enabled.contains("notify") && !self.enabled.contains("enotify") {
+            return self.older_notify(arguments).map(Some);
+        }
+        match ACTIONS.iter().find(|action| action.0 == name) {
+            None => return Ok(None),
+            Some((_, "")) => {}
+            Some((_, capability)) => self.need(capability, name, arguments.node.span.start)?,
+        }
+        Ok(Some(match name {
+            "keep" => {
+                self.delivery_tags(arguments, &[FLAGS])?;
+                Act::Keep
+            }
+            "discard" => Act::Discard,
+            "jettison" => Act::Jettison,
+            "hold" => Act::Hold,
+            "fileinto" => self.file_into(arguments)?,
+            "reject" | "ereject" => Act::Reject(self.string(arguments, "a reason", any)?),
+            "refuse" => Act::Refuse(self.string(arguments, "a reason", any)?),
+            "capture" => {
+                let tags =
+                    self.tags(arguments, &[&[("", Takes::Nothing, &["dsn", "journal", "message"])]])?;
+                let formats = [
+                    ("dsn", CaptureFormat::Report),
+                    ("journal", CaptureFormat::Journal),
+                    ("message", CaptureFormat::Message),
+                ];
+                Act::Capture(
+                    self.string(arguments, "an address", action::address)?,
+                    tags.choice(&formats)?.unwrap_or_default(),
+                )
+            }
+            "redirect" => Act::Redirect(self.redirect(arguments)?.into()),
+            "vacation" => Act::Vacation(self.vacation(arguments)?.into()),
+            "notify" => Act::Notify(self.notify(arguments)?.into()),
+            _ => self.denotify(arguments)?,
+        }))
+    }
+
+    fn delivery_tags<'a>(
+        &mut self,
+        arguments: &mut Arguments<'a>,
+        allowed: &[&[TagGroup]],
+    ) -> Result<Tags<'a>, Fault> {
+        let tags = self.tags(arguments, allowed)?;
+        tags.at("flags").into_iter().for_each(|at| self.warn_of_flags(at));
+        if let Some(at) = tags.at("create") {
+            self.warn(
+                at,
+                "a milter cannot create a folder",
+                "let the delivery agent create it, as Dovecot's lda_mailbox_autocreate does",
+            );
+        }
+        Ok(tags)
+    }
+
+    fn file_into(&mut self, arguments: &mut Arguments<'_>) -> Result<Act, Fault> {
+        let tags =
+            self.delivery_tags(arguments, &[COPY, FLAGS, &[("mailbox", Takes::Nothing, &["create"])]])?;
+        let folder = self.string(arguments, "a folder", action::folder)?;
+        if folder.constant().is_some_and(|name| !fits_address(&String::from_utf8_lossy(name))) {
+            let cause = "this folder's name cannot be part of an address, so the mail goes to the inbox";
+            self.warn(
+                arguments.node.span.start,
+                cause,
+                "use ASCII letters, digits, spaces and - _ . / & + = # ' ~",
+            );
+        }
+        Ok(Act::FileInto { folder, copy: tags.has("copy") })
+    }
+
+    fn redirect(&self, arguments: &mut Arguments<'_>) -> Result<RedirectAct, Fault> {
+        let own: &[TagGroup] = &[
+            ("", Takes::Nothing, &["resent", "noresent", "resetmailfrom", "keepmailfrom"]),
+            // Messaging Server takes `:notify` without a `require`, and as a list.
+            ("", Takes::List, &["notify"]),
+            ("redirect-dsn", Takes::String, &["ret"]),
+            ("extlists", Takes::Nothing, &["list"]),
+        ];
+        let tags = self.tags(arguments, &[COPY, own])?;
+        let is_list = tags.has("list");
+        Ok(RedirectAct {
+            target: self.string(arguments, "an address", |text| {
+                if is_list { Ok(()) } else { action::address(text).map(drop) }
+            })?,
+            is_list,
+            copy: tags.has("copy"),
+            notify: tags
+                .strings("notify")
+                .map(|flags| self.checked(flags, action::notify_flags))
+                .transpose()?,
+            ret: self.tag_string(&tags, "ret", action::return_content)?,
+            resent: tags.choice(&[("resent", true), ("noresent", false)])?,
+            reset_sender: tags.choice(&[("resetmailfrom", true), ("keepmailfrom", false)])?,
+        })
+    }
+
+    fn vacation(&self, arguments: &mut Arguments<'_>) -> Result<VacationAct, Fault> {
+        let own: &[TagGroup] = &[
+            ("", Takes::Number, &["days"]),
+            ("vacation-seconds", Takes::Number, &["seconds"]),
+            ("", Takes::List, &["addresses"]),
+            ("", Takes::String, &["handle"]),
+        ];
+        let tags = self.tags(arguments, &[REWRITE, own])?;
+        tags.choice(&[("days", ()), ("seconds", ())])?;
+        let days = DAY * tags.number("days").unwrap_or(7).clamp(1, 365) as u32;
+        Ok(VacationAct {
+            reply: self.rewrite(&tags, arguments)?,
+            period: tags.number("seconds").map_or(days, Duration::from_secs).min(365 * DAY),
+            addresses: self.tag_list(&tags, "addresses")?.unwrap_or_default(),
+            handle: self.tag_string(&tags, "handle", any)?,
+        })
+    }
+
+    fn notify(&mut self, arguments: &mut Arguments<'_>) -> Result<NotifyAct, Fault> {
+        let tags = self.tags(
+            arguments,
+            &[&[("", Takes::String, &["from", "importance", "message"]), ("", Takes::List, &["options"])]],
+        )?;
+        if let Some(at) = tags.at("options") {
+            self.warn(at, "mailto has no options, so these do nothing", "remove them");
+        }
+        Ok(NotifyAct {
+            uri: Some(self.string(arguments, "a mailto: URI", action::mailto)?),
+            options: Box::default(),
+            from: self.tag_string(&tags, "from", action::author)?,
+            importance: self.tag_string(&tags, "importance", action::importance)?,
+            message: self.tag_string(&tags, "message", any)?,
+            id: None,
+        })
+    }
+
+    /// The form of draft-martin-sieve-notify, which older clients still write.
+    fn older_notify(&self, arguments: &mut Arguments<'_>) -> Result<Act, Fault> {
+        let tags = self.tags(
+            arguments,
+            &[
+                PRIORITY,
+                &[("", Takes::String, &["method", "id", "message"]), ("", Takes::List, &["options"])],
+            ],
+        )?;
+        let is_mail =
+            |method: &[u8]| [&b"mailto"[..], b"email"].iter().any(|name| method.eq_ignore_ascii_case(name));
+        let method = self.tag_string(&tags, "method", |method| {
+            if is_mail(method) { Ok(()) } else { action::mailto(method).map(drop) }
+        })?;
+        let priority = tags.choice(&[("high", b'1'), ("normal", b'2'), ("low", b'3')])?;
+        Ok(Act::Notify(Box::new(NotifyAct {
+            uri: method.filter(|method| !method.constant().is_some_and(is_mail)),
+            options: tags
+                .strings("options")
+                .map(|options| self.checked(options, action::address))
+                .transpose()?
+                .unwrap_or_default(),
+            from: None,
+            importance: priority.map(|digit| Str::Constant([digit].into())),
+            message: self.tag_string(&tags, "message", any)?,
+            id: self.tag_string(&tags, "id", any)?,
+        })))
+    }
+
+    fn denotify(&mut self, arguments: &mut Arguments<'_>) -> Result<Act, Fault> {
+        let tags = self.tags(arguments, &[&MATCH_TYPE[..2], PRIORITY])?;
+        let has_id = ["is", "contains", "matches"].iter().any(|tag| tags.has(tag));
+        let id = has_id.then(|| self.matching(&tags, arguments)).transpose()?;
+        let priorities = ["low", "normal", "high"].map(|tag| (tag, tag));
+        let importance =
+            tags.choice(&priorities)?.or(self.tags(arguments, &[PRIORITY])?.choice(&priorities)?);
+        Ok(Act::Denotify { id, importance })
+    }
+}

@@ -1,0 +1,355 @@
+//! Checks a script and lowers it onto sieve-rs.
+//!
+//! Each test and command becomes a numbered operation. The program that sieve-rs compiles keeps
+//! the script's structure and calls `op(n)` in their place, so a script's own text never reaches
+//! it, nor its `eval`, `let` or `while`. Every error in the script is reported, not only the first.
+
+mod actions;
+mod arguments;
+mod commands;
+mod conditions;
+
+use std::collections::HashSet;
+use std::sync::{Arc, LazyLock};
+
+use self::arguments::Arguments;
+use super::program::{Abilities, Act, Command, Depth, Operation, Privilege, Script, What};
+use super::syntax::{self, Fault, MAX_NESTING, Node};
+use crate::diagnostic::{Report, suggest};
+use crate::text_file::TextFile;
+
+pub const MAX_SIZE: usize = 1 << 20;
+
+pub const CAPABILITIES: &[&str] = &[
+    "body",
+    "comparator-i;ascii-casemap",
+    "comparator-i;ascii-numeric",
+    "comparator-i;octet",
+    "copy",
+    "date",
+    "duplicate",
+    "editheader",
+    "enclose",
+    "encoded-character",
+    "enotify",
+    "envelope",
+    "envelope-auth",
+    "envelope-dsn",
+    "environment",
+    "ereject",
+    "extlists",
+    "extracttext",
+    "fileinto",
+    "foreverypart",
+    "ihave",
+    "imap4flags",
+    "include",
+    "index",
+    "jettison",
+    "mailbox",
+    "mime",
+    "notify",
+    "redirect-dsn",
+    "refuse",
+    "regex",
+    "reject",
+    "relational",
+    "replace",
+    "spamtest",
+    "spamtestplus",
+    "subaddress",
+    "vacation",
+    "vacation-seconds",
+    "variables",
+    "virustest",
+];
+
+/// Commands for system scripts. They need no `require`, but may be named in one.
+const SYSTEM_COMMANDS: &[&str] = &["addtag", "capture", "hold", "spamadjust"];
+
+static LOWERING: LazyLock<sieve::Compiler> = LazyLock::new(|| {
+    sieve::Compiler::new()
+        .with_no_capability_check(true)
+        .with_max_script_size(usize::MAX)
+        .with_max_nested_blocks(2 * MAX_NESTING)
+        .with_max_nested_tests(2 * MAX_NESTING)
+        .register_functions(&mut sieve::FunctionMap::new().with_external_function("op", 0, 1))
+});
+
+/// `None` if the report gained an error.
+pub fn compile(file: TextFile, privilege: Privilege, report: &mut Report) -> Option<Script> {
+    let errors = report.errors();
+    let mut compiler = Compiler {
+        file: &file,
+        privilege,
+        report,
+        enabled: HashSet::new(),
+        globals: HashSet::new(),
+        loops: Vec::new(),
+        operations: Vec::new(),
+        lowered: String::new(),
+        abilities: Abilities::default(),
+        regex_weight: 0,
+        past_envelope: false,
+    };
+    let parsed = match file.text.len() {
+        ..=MAX_SIZE => syntax::parse(&file.text),
+        _ => Err(Fault::new(
+            0,
+            format!("the script is over {MAX_SIZE} bytes"),
+            "move long lists into an external list",
+        )),
+    };
+    match parsed {
+        Ok(nodes) => compiler.script(&nodes),
+        Err(fault) => compiler.fail(fault),
+    }
+    if compiler.report.errors() > errors {
+        return None;
+    }
+    let Compiler { operations, lowered, abilities, .. } = compiler;
+    let flow = LOWERING.compile(lowered.as_bytes());
+    let flow = flow.map_err(|error| {
+        file.place(0).error(format!("internal error: {error}"), "please report this script")
+    });
+    Some(Script {
+        flow: Arc::new(report.take(flow)?),
+        operations: operations.into(),
+        file,
+        privilege,
+        abilities,
+    })
+}
+
+struct Compiler<'a> {
+    file: &'a TextFile,
+    privilege: Privilege,
+    report: &'a mut Report,
+    enabled: HashSet<&'static str>,
+    globals: HashSet<Box<str>>,
+    /// The names of the open `foreverypart` loops.
+    loops: Vec<Option<Vec<u8>>>,
+    operations: Vec<Operation>,
+    lowered: String,
+    abilities: Abilities,
+    regex_weight: usize,
+    /// Whether every run that gets here has already needed more than the envelope.
+    past_envelope: bool,
+}
+
+impl Compiler<'_> {
+    fn fail(&mut self, fault: Fault) {
+        self.report.push(self.file.place(fault.at).error(fault.cause, fault.cure));
+    }
+
+    fn warn(&mut self, at: usize, cause: impl Into<String>, cure: impl Into<String>) {
+        self.report.push(self.file.place(at).warning(cause, cure));
+    }
+
+    /// `what` is the word at `at` that needs `capability`.
+    fn need(&self, capability: &str, what: &str, at: usize) -> Result<(), Fault> {
+        match self.enabled.contains(capability) {
+            true => Ok(()),
+            false => Err(Fault::new(
+                at,
+                format!("`{what}` needs the {capability} extension"),
+                format!("add `require \"{capability}\";` at the top"),
+            )),
+        }
+    }
+
+    fn capability(&self, name: &[u8]) -> Option<&'static str> {
+        let system = SYSTEM_COMMANDS.iter().filter(|_| self.privilege == Privilege::System);
+        CAPABILITIES.iter().chain(system).copied().find(|known| known.as_bytes().eq_ignore_ascii_case(name))
+    }
+
+    fn enable(&mut self, capability: &'static str) {
+        self.enabled.insert(capability);
+        self.enabled.extend(match capability {
+            "vacation-seconds" => Some("vacation"),
+            "spamtestplus" => Some("spamtest"),
+            "envelope-auth" | "envelope-dsn" => Some("envelope"),
+            _ => None,
+        });
+    }
+
+    fn script(&mut self, nodes: &[Node]) {
+        let (requires, rest) = nodes.split_at(nodes.iter().take_while(|node| node.name == "require").count());
+        for node in requires {
+            if let Err(fault) = self.require(node) {
+                self.fail(fault);
+            }
+        }
+        self.block(rest);
+    }
+
+    fn require(&mut self, node: &Node) -> Result<(), Fault> {
+        let mut arguments = Arguments::of_command(node)?;
+        let (at, names) = arguments.strings("the names of extensions")?;
+        for name in names {
+            match self.capability(name) {
+                Some(capability) => self.enable(capability),
+                None => {
+                    let name = String::from_utf8_lossy(name);
+                    self.fail(Fault::new(
+                        at,
+                        format!("there is no extension `{name}` for this script"),
+                        suggest(&name, CAPABILITIES.iter().copied()),
+                    ));
+                }
+            }
+        }
+        arguments.finish()
+    }
+
+    fn block(&mut self, nodes: &[Node]) {
+        let mut previous = "";
+        for node in nodes {
+            let result = match &*node.name {
+                "elsif" | "else" if !matches!(previous, "if" | "elsif") => Err(Fault::new(
+                    node.span.start,
+                    format!("this `{}` follows no `if`", node.name),
+                    "put it right after the `if` block",
+                )),
+                "if" | "elsif" | "else" => self.branch(node),
+                "foreverypart" => self.for_every_part(node),
+                "require" => Err(Fault::new(
+                    node.span.start,
+                    "`require` comes after another command",
+                    "move it to the top",
+                )),
+                _ => self.statement(node),
+            };
+            result.unwrap_or_else(|fault| self.fail(fault));
+            previous = &node.name;
+        }
+    }
+
+    fn branch(&mut self, node: &Node) -> Result<(), Fault> {
+        let name = &node.name;
+        let (Some(block), [], false, true) = (
+            &node.block,
+            &node.arguments[..],
+            node.has_test_list,
+            node.tests.len() == usize::from(name != "else"),
+        ) else {
+            let form = if name == "else" { "else { … }".into() } else { format!("{name} TEST {{ … }}") };
+            return Err(Fault::new(
+                node.span.start,
+                format!("this `{name}` is malformed"),
+                format!("write it as `{form}`"),
+            ));
+        };
+        self.lowered += name;
+        self.lowered.push(' ');
+        let operations_before = self.operations.len();
+        let known = node.tests.first().map(|test| self.condition(test)).transpose();
+        let known = known.unwrap_or_else(|fault| {
+            self.fail(fault);
+            None
+        });
+        let reads_message = matches!(self.operations.get(operations_before), Some(Operation { what: What::Test(test), .. }) if test.depth() > Depth::Envelope);
+        let before = self.past_envelope;
+        self.past_envelope |= reads_message;
+        self.lowered += " {\n";
+        // What `ihave` guards may use extensions that we have never heard of (RFC 5463 §4).
+        if !(self.enabled.contains("ihave") && known == Some(Some(false))) {
+            self.emit(node, What::Branch, "eval ", ";\n");
+            self.block(block);
+        }
+        self.lowered += "}\n";
+        self.past_envelope =
+            before || (reads_message && name == "if" && !begins_with_constant(&node.tests[0]));
+        Ok(())
+    }
+
+    fn for_every_part(&mut self, node: &Node) -> Result<(), Fault> {
+        self.need("foreverypart", &node.name, node.span.start)?;
+        let mut arguments = Arguments::new(node);
+        let name = arguments.tag("name")?.map(|_| arguments.string("a name")).transpose()?;
+        arguments.finish()?;
+        let no_block = || Fault::new(node.span.start, "this loop has no block", "add `{ … }`");
+        let block = node.block.as_ref().filter(|_| node.tests.is_empty()).ok_or_else(no_block)?;
+        self.past_envelope = true;
+        self.emit(node, What::LoopStart, "eval ", ";\n");
+        self.emit(node, What::LoopNext, "while ", " {\n");
+        self.loops.push(name.map(|(_, name)| name.to_vec()));
+        self.block(block);
+        self.loops.pop();
+        // sieve-rs breaks one `while` at a time; the operation says whether to go on breaking.
+        self.emit(
+            node,
+            What::LoopEnd,
+            "}\nif eval ",
+            if self.loops.is_empty() { " {}\n" } else { " { break; }\n" },
+        );
+        Ok(())
+    }
+
+    fn statement(&mut self, node: &Node) -> Result<(), Fault> {
+        let mut arguments = Arguments::of_command(node)?;
+        if SYSTEM_COMMANDS.contains(&&*node.name) && self.privilege != Privilege::System {
+            return Err(Fault::new(
+                node.span.start,
+                format!("`{}` is only for system scripts", node.name),
+                "remove it",
+            ));
+        }
+        let what = match self.action(&mut arguments)? {
+            Some(act) => Some(What::Action(act)),
+            None => self.command(&mut arguments)?.map(What::Command),
+        };
+        arguments.finish()?;
+        let Some(what) = what else { return Ok(()) };
+        self.note_abilities(&what);
+        let after = if matches!(what, What::Command(Command::Break(_))) { "; break;\n" } else { ";\n" };
+        self.emit(node, what, "eval ", after);
+        Ok(())
+    }
+
+    fn note_abilities(&mut self, what: &What) {
+        // An included script can change at any time, and so do anything.
+        let includes = matches!(what, What::Command(Command::Include { .. }));
+        let is = |wanted: fn(&Act) -> bool| includes || matches!(what, What::Action(act) if wanted(act));
+        let abilities = &mut self.abilities;
+        abilities.decide |= is(|act| {
+            !matches!(
+                act,
+                Act::Hold | Act::Capture(..) | Act::Vacation(_) | Act::Notify(_) | Act::Denotify { .. }
+            )
+        });
+        abilities.jettison |= is(|act| matches!(act, Act::Jettison));
+        abilities.capture_or_hold |=
+            self.privilege == Privilege::System && is(|act| matches!(act, Act::Hold | Act::Capture(..)));
+        abilities.retain |= is(|act| matches!(act, Act::Discard | Act::Jettison | Act::Hold));
+        abilities.reject_early |=
+            !self.past_envelope && is(|act| matches!(act, Act::Reject(_) | Act::Refuse(_)));
+    }
+
+    fn emit(&mut self, node: &Node, what: What, before: &str, after: &str) {
+        self.lowered += &format!("{before}\"op({})\"{after}", self.operations.len());
+        let regexes = match &what {
+            What::Test(
+                super::program::Test::Compare(_, matching) | super::program::Test::Body(_, matching),
+            )
+            | What::Command(Command::DeleteHeader(_, Some(matching))) => &matching.regexes[..],
+            _ => &[],
+        };
+        // An expression that is built at run time could be as large as any.
+        let weight = node.span.len()
+            + regexes.iter().map(|regex| regex.as_ref().map_or(1 << 12, |regex| regex.weight)).sum::<usize>();
+        self.operations.push(Operation {
+            what,
+            span: node.span.clone(),
+            line: self.file.line_of(node.span.start),
+            weight,
+        });
+    }
+}
+
+/// Whether a condition can be settled before its first operation runs.
+fn begins_with_constant(test: &Node) -> bool {
+    test.tests
+        .first()
+        .map_or(matches!(&*test.name, "true" | "false" | "ihave" | "mailboxexists"), begins_with_constant)
+}

@@ -1,0 +1,20 @@
+//! Sieve (RFC 5228) and its extensions: one script, one recipient, one result.
+//!
+//! How the results of several scripts combine is the business of `policy`.
+
+mod action;
+mod compare;
+mod compile;
+mod date;
+mod library;
+mod program;
+mod regex;
+mod run;
+mod strings;
+mod syntax;
+
+pub use self::action::{Action, Notify, Redirect, Vacation};
+pub use self::compile::compile;
+pub use self::library::{FILE_LIMIT, Fetched, Library};
+pub use self::program::{Abilities, Depth, Privilege, Script};
+pub use self::run::{Carried, Effects, Run, Stop, World, run};

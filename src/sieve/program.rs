@@ -1,0 +1,338 @@
+//! A checked script: its tests and commands as data, and the sieve-rs program that orders them.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::compare::{Comparator, Relation};
+use super::regex::Regex;
+use super::strings::{Modifier, Str, Variable};
+use crate::diagnostic::{Location, Place};
+use crate::message::Position;
+use crate::outbox::notice::CaptureFormat;
+use crate::text_file::TextFile;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Privilege {
+    System,
+    User,
+}
+
+#[derive(Debug)]
+pub struct Script {
+    pub(super) file: TextFile,
+    pub(super) flow: Arc<sieve::Sieve>,
+    pub(super) operations: Box<[Operation]>,
+    pub(super) privilege: Privilege,
+    pub abilities: Abilities,
+}
+
+impl Script {
+    pub fn name(&self) -> &Arc<str> {
+        &self.file.name
+    }
+
+    pub(super) fn location(&self, operation: &Operation) -> Location {
+        self.file.location(operation.line)
+    }
+
+    /// Every branch, described as the trace describes it when it is taken.
+    pub fn branches(&self) -> impl Iterator<Item = (Location, String)> {
+        let branches = self.operations.iter().filter(|operation| matches!(operation.what, What::Branch));
+        branches.map(|operation| (self.location(operation), self.describe(operation, true)))
+    }
+
+    pub fn first_fileinto(&self) -> Option<Place> {
+        let found = self
+            .operations
+            .iter()
+            .find(|operation| matches!(operation.what, What::Action(Act::FileInto { .. })));
+        found.map(|operation| self.file.place(operation.span.start))
+    }
+
+    pub(super) fn describe(&self, operation: &Operation, result: bool) -> String {
+        let source = crate::escape::clip(&self.file.text[operation.span.clone()], 300);
+        let source = source.split_whitespace().collect::<Vec<_>>().join(" ");
+        match operation.what {
+            What::Branch => format!("enters the `{source}` block"),
+            What::Test(_) => format!("{source}: {}", if result { "yes" } else { "no" }),
+            _ => source,
+        }
+    }
+
+    /// Roughly the memory that it takes.
+    pub(super) fn size(&self) -> usize {
+        let weights: usize =
+            self.operations.iter().map(|operation| operation.weight - operation.span.len()).sum();
+        1024 + 3 * self.file.text.len() + 512 * self.operations.len() + 64 * weights
+    }
+}
+
+/// What a script might do, judged without running it.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Abilities {
+    /// Give any verdict.
+    pub decide: bool,
+    pub jettison: bool,
+    pub capture_or_hold: bool,
+    /// Lead to a copy in the spool that keeps its trace.
+    pub retain: bool,
+    /// Reject before it has looked at anything but the envelope.
+    pub reject_early: bool,
+}
+
+/// How much of a message something reads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Depth {
+    Envelope,
+    Header,
+    Body,
+}
+
+#[derive(Debug)]
+pub(super) struct Operation {
+    pub what: What,
+    pub span: Range<usize>,
+    pub line: u32,
+    /// The most work that it can do for each byte that it looks at.
+    pub weight: usize,
+}
+
+#[derive(Debug)]
+pub(super) enum What {
+    Test(Test),
+    Command(Command),
+    Action(Act),
+    Branch,
+    /// The three parts of `foreverypart`.
+    LoopStart,
+    LoopNext,
+    LoopEnd,
+}
+
+pub(super) type List = Box<[Str]>;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum MatchType {
+    #[default]
+    Is,
+    Contains,
+    Matches,
+    Regex,
+    Value(Relation),
+    Count(Relation),
+    List,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Matching {
+    pub kind: MatchType,
+    pub comparator: Comparator,
+    pub keys: List,
+    /// For `:regex`, each key that holds no variable.
+    pub regexes: Box<[Option<Regex>]>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum AddressPart {
+    #[default]
+    All,
+    LocalPart,
+    Domain,
+    User,
+    Detail,
+}
+
+/// Which header fields a test looks at.
+#[derive(Debug)]
+pub(super) struct Fields {
+    pub names: List,
+    pub index: Option<Index>,
+    pub scope: PartScope,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Index {
+    /// From 1.
+    pub number: usize,
+    pub from_end: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum PartScope {
+    Message,
+    /// `:mime`
+    Part,
+    /// `:mime :anychild`
+    PartAndChildren,
+}
+
+/// What `header :mime` takes from a field (RFC 5703 §4.1).
+#[derive(Debug)]
+pub(super) enum MimeValue {
+    Type,
+    Subtype,
+    ContentType,
+    Parameters(List),
+}
+
+#[derive(Debug)]
+pub(super) enum Zone {
+    Local,
+    Original,
+    Given(Str),
+}
+
+#[derive(Debug)]
+pub(super) enum Transform {
+    Raw,
+    Text,
+    Content(List),
+}
+
+#[derive(Debug)]
+pub(super) enum UniqueId {
+    Header(Str),
+    Given(Str),
+}
+
+#[derive(Debug)]
+pub(super) enum Test {
+    Exists(Fields),
+    Size {
+        is_over: bool,
+        limit: u64,
+    },
+    Body(Transform, Matching),
+    /// A test that gathers values and matches them against keys.
+    Compare(Source, Matching),
+    Duplicate {
+        handle: Option<Str>,
+        id: UniqueId,
+        lifetime: Duration,
+        renews: bool,
+    },
+    ValidNotifyMethod(List),
+    ValidList(List),
+}
+
+#[derive(Debug)]
+pub(super) enum Source {
+    Header(Fields, Option<MimeValue>),
+    Address(Fields, AddressPart),
+    Envelope(List, AddressPart),
+    Date(Fields, Zone, Str),
+    CurrentDate(Zone, Str),
+    Strings(List),
+    Environment(Str),
+    Flags(Box<[Variable]>),
+    SpamTest { in_percent: bool },
+    VirusTest,
+    NotifyCapability { method: Str, capability: Str },
+}
+
+impl Test {
+    /// At least this much. A test in a loop reads deeper, but the loop has said so.
+    pub fn depth(&self) -> Depth {
+        use Source::{Address, Date, Header, SpamTest, VirusTest};
+        match self {
+            Self::Size { .. } | Self::Body(..) => Depth::Body,
+            Self::Exists(fields)
+            | Self::Compare(Header(fields, _) | Address(fields, _) | Date(fields, ..), _) => {
+                if fields.scope == PartScope::PartAndChildren { Depth::Body } else { Depth::Header }
+            }
+            // A later recipient's table entry can still change the score.
+            Self::Duplicate { .. } | Self::Compare(SpamTest { .. } | VirusTest, _) => Depth::Header,
+            _ => Depth::Envelope,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum FlagChange {
+    Set,
+    Add,
+    Remove,
+}
+
+/// New content for a message or a part.
+#[derive(Debug)]
+pub(super) struct Rewrite {
+    pub text: Str,
+    pub is_mime: bool,
+    pub subject: Option<Str>,
+    pub from: Option<Str>,
+    pub headers: List,
+}
+
+/// What changes the script's own course, its variables or the message.
+#[derive(Debug)]
+pub(super) enum Command {
+    Stop,
+    Return,
+    /// Leaves loops until this many are open.
+    Break(usize),
+    Include {
+        name: Box<str>,
+        is_global: bool,
+        once: bool,
+        is_optional: bool,
+    },
+    Error(Str),
+    Set(Variable, Box<[Modifier]>, Str),
+    ExtractText(Variable, Box<[Modifier]>, Option<usize>),
+    Flags(FlagChange, Variable, List),
+    AddHeader(Str, Str, Position),
+    DeleteHeader(Fields, Option<Matching>),
+    AddTag(Str),
+    SpamAdjust(Str),
+    Replace(Box<Rewrite>),
+    Enclose(Box<Rewrite>),
+}
+
+/// An action as written, before its strings are expanded.
+#[derive(Debug)]
+pub(super) enum Act {
+    Keep,
+    Discard,
+    Jettison,
+    Hold,
+    FileInto { folder: Str, copy: bool },
+    Reject(Str),
+    Refuse(Str),
+    Capture(Str, CaptureFormat),
+    Redirect(Box<RedirectAct>),
+    Vacation(Box<VacationAct>),
+    Notify(Box<NotifyAct>),
+    Denotify { id: Option<Matching>, importance: Option<&'static str> },
+}
+
+#[derive(Debug)]
+pub(super) struct RedirectAct {
+    pub target: Str,
+    pub is_list: bool,
+    pub copy: bool,
+    pub notify: Option<List>,
+    pub ret: Option<Str>,
+    pub resent: Option<bool>,
+    pub reset_sender: Option<bool>,
+}
+
+#[derive(Debug)]
+pub(super) struct VacationAct {
+    pub reply: Rewrite,
+    pub period: Duration,
+    pub addresses: List,
+    pub handle: Option<Str>,
+}
+
+#[derive(Debug)]
+pub(super) struct NotifyAct {
+    /// `None` for the older `notify`, whose recipients are its options.
+    pub uri: Option<Str>,
+    pub options: List,
+    pub from: Option<Str>,
+    pub importance: Option<Str>,
+    pub message: Option<Str>,
+    pub id: Option<Str>,
+}

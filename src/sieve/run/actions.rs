@@ -1,0 +1,209 @@
+//! Collects actions, merging repeats and refusing those that exclude each other.
+
+use super::{Break, Machine, Step};
+use crate::diagnostic::Location;
+use crate::message::{Field, header};
+use crate::sieve::action::{self, Action, Notify, Redirect, Vacation};
+use crate::sieve::program::{Act, Depth, NotifyAct, RedirectAct, VacationAct};
+
+const MAX_ACTIONS: usize = 256;
+const MAX_NOTIFICATIONS: usize = 8;
+
+impl Machine<'_> {
+    pub(super) fn act(&mut self, act: &Act, at: Location) -> Step<()> {
+        let action = match act {
+            Act::Keep => Action::Keep(self.version().clone()),
+            Act::Discard => Action::Discard,
+            Act::Jettison => Action::Jettison,
+            Act::Hold => Action::Hold,
+            Act::FileInto { folder, copy } => Action::FileInto {
+                folder: action::folder(&self.scope.expand(folder)?)?,
+                copy: *copy,
+                version: self.version().clone(),
+            },
+            Act::Reject(reason) => Action::Reject(self.text(reason)?),
+            Act::Refuse(reason) => Action::Refuse(self.text(reason)?),
+            Act::Capture(address, format) => {
+                Action::Capture(action::address(&self.scope.expand(address)?)?, *format)
+            }
+            Act::Redirect(redirect) => return self.redirect(redirect, &at),
+            Act::Vacation(vacation) => Action::Vacation(self.vacation(vacation)?),
+            Act::Notify(notify) => Action::Notify(self.notify(notify)?),
+            Act::Denotify { id, importance } => {
+                let keys = id.as_ref().map(|id| self.keys(id)).transpose()?;
+                let mut is_named = |notify: &Notify| {
+                    let id = notify.id.as_deref().unwrap_or_default().as_bytes();
+                    importance.is_none_or(|wanted| notify.importance.unwrap_or("normal") == wanted)
+                        && keys.as_ref().is_none_or(|keys| {
+                            matches!(keys.find(id, self.world.library, &mut self.budget), Ok(Some(_)))
+                        })
+                };
+                self.effects
+                    .actions
+                    .retain(|(action, _)| !matches!(action, Action::Notify(notify) if is_named(notify)));
+                return Ok(());
+            }
+        };
+        self.collect(action, at)
+    }
+
+    fn collect(&mut self, new: Action, at: Location) -> Step<()> {
+        use Action::{FileInto, Keep, Reject};
+        let actions = &mut self.effects.actions;
+        for (old, old_at) in actions.iter_mut() {
+            // RFC 5429 §2.4 and RFC 5230 §4.7.
+            let excludes = |a: &Action, b: &Action| match a {
+                Reject(_) => b.delivers() || matches!(b, Reject(_) | Action::Vacation(_)),
+                Action::Vacation(_) => matches!(b, Action::Vacation(_)),
+                _ => false,
+            };
+            if excludes(old, &new) || excludes(&new, old) {
+                return Err(
+                    format!("this action cannot be combined with the one at line {}", old_at.line).into()
+                );
+            }
+            match (old, &new) {
+                (Keep(_), Keep(_)) => return Ok(()),
+                (FileInto { folder, copy, .. }, FileInto { folder: same, copy: also, .. })
+                    if folder == same =>
+                {
+                    *copy &= also;
+                    return Ok(());
+                }
+                (Action::Redirect(old), Action::Redirect(new))
+                    if old.target.local() == new.target.local() && old.target.key() == new.target.key() =>
+                {
+                    old.copy &= new.copy;
+                    return Ok(());
+                }
+                (old, new) if old == new => return Ok(()),
+                _ => {}
+            }
+        }
+        let is_final = new.is_final();
+        actions.push((new, at));
+        let count = |wanted: fn(&Action) -> bool| actions.iter().filter(|(action, _)| wanted(action)).count();
+        for (what, count, limit) in [
+            ("actions", actions.len(), MAX_ACTIONS),
+            (
+                "redirects",
+                count(|action| matches!(action, Action::Redirect(_))),
+                self.world.library.settings.max_redirects,
+            ),
+            ("notifications", count(|action| matches!(action, Action::Notify(_))), MAX_NOTIFICATIONS),
+        ] {
+            if count > limit {
+                return Err(format!("the script makes over {limit} {what}").into());
+            }
+        }
+        if is_final { Err(Break::Finish) } else { Ok(()) }
+    }
+
+    fn redirect(&mut self, act: &RedirectAct, at: &Location) -> Step<()> {
+        let target = self.scope.expand(&act.target)?;
+        let targets = match act.is_list {
+            true => self.world.library.list(&target)?.items().map(str::parse).collect::<Result<_, _>>()?,
+            false => vec![action::address(&target)?],
+        };
+        let flags = act.notify.as_ref().map(|flags| self.scope.expand_all(flags)).transpose()?;
+        let notify = flags.map(|flags| action::notify_flags(&flags.join(&b','))).transpose()?;
+        // The chapter's rule: receipts go to the owner, and those for success always do.
+        let reset_sender = match &notify {
+            Some(flags) if flags.contains("SUCCESS") => Some(true),
+            Some(_) => act.reset_sender.or(Some(true)),
+            None => act.reset_sender,
+        };
+        let ret = self.optional(act.ret.as_ref(), action::return_content)?;
+        let version = self.before_enclosing.as_ref().unwrap_or(self.version()).clone();
+        targets.into_iter().try_for_each(|target| {
+            let (version, notify, ret) = (version.clone(), notify.clone(), ret.clone());
+            let redirect =
+                Redirect { target, copy: act.copy, version, notify, ret, resent: act.resent, reset_sender };
+            self.collect(Action::Redirect(redirect), at.clone())
+        })
+    }
+
+    fn vacation(&self, act: &VacationAct) -> Step<Vacation> {
+        let reply = &act.reply;
+        // RFC 5230 §4.2: without a handle the arguments stand in, before variables are expanded.
+        let written = || {
+            [reply.subject.as_ref(), reply.from.as_ref(), Some(&reply.text)]
+                .map(|part| part.map(|part| part.written()).unwrap_or_default())
+                .join("\0")
+        };
+        Ok(Vacation {
+            period: act.period,
+            subject: self.optional_text(reply.subject.as_ref())?,
+            from: self.optional(reply.from.as_ref(), action::author)?,
+            addresses: self
+                .scope
+                .expand_all(&act.addresses)?
+                .iter()
+                .filter_map(|text| action::address(text).ok())
+                .collect(),
+            is_mime: reply.is_mime,
+            reason: self.text(&reply.text)?,
+            handle: self.optional_text(act.handle.as_ref())?.unwrap_or_else(written),
+        })
+    }
+
+    fn notify(&mut self, act: &NotifyAct) -> Step<Notify> {
+        let mut notify = self.optional(act.uri.as_ref(), action::mailto)?.unwrap_or_default();
+        let message = self.optional_text(act.message.as_ref())?;
+        if act.uri.is_some() {
+            // RFC 5436 §2.7
+            notify.subject = message.or(notify.subject);
+        } else {
+            notify.to = self
+                .scope
+                .expand_all(&act.options)?
+                .iter()
+                .take(MAX_NOTIFICATIONS)
+                .map(|text| action::address(text))
+                .collect::<Result<_, _>>()?;
+            notify.body = Some(self.older_message(message.as_deref().unwrap_or("$from$: $subject$"))?);
+            if notify.to.is_empty() {
+                return Err("this notification has no recipient in `:options`".to_owned().into());
+            }
+        }
+        notify.from = self.optional(act.from.as_ref(), action::author)?;
+        notify.importance = self.optional(act.importance.as_ref(), action::importance)?;
+        notify.id = self.optional_text(act.id.as_ref())?;
+        Ok(notify)
+    }
+
+    /// Fills in the older notify's `$from$`, `$env-from$`, `$subject$`, `$text$` and `$text[n]$`.
+    fn older_message(&self, template: &str) -> Step<String> {
+        let field = |name| {
+            header::find(self.version().fields(self.world.message), name)
+                .map_or("", Field::decoded)
+                .to_owned()
+        };
+        let (mut out, mut rest) = (String::new(), template);
+        while let Some((before, after)) =
+            rest.split_once('$').filter(|_| out.len() < crate::sieve::strings::MAX_VALUE)
+        {
+            let (name, tail) = after.split_once('$').unwrap_or_default();
+            let count = name.strip_prefix("text[").and_then(|count| count.strip_suffix(']')?.parse().ok());
+            let value = match name {
+                "from" | "subject" => Some(field(name)),
+                "env-from" => Some(self.world.mail.sender.plain()),
+                _ if name == "text" || count.is_some() => {
+                    self.require(Depth::Body)?;
+                    let first = self.base().parts()?.iter().position(|part| part.content_type.kind == "text");
+                    Some(
+                        self.part_text(first.unwrap_or(0))?
+                            .chars()
+                            .take(count.unwrap_or(usize::MAX))
+                            .collect(),
+                    )
+                }
+                _ => None,
+            };
+            out += before;
+            out += value.as_deref().unwrap_or("$");
+            rest = if value.is_some() { tail } else { after };
+        }
+        Ok(out + rest)
+    }
+}

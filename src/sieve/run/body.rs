@@ -1,0 +1,127 @@
+//! The body test (RFC 5173), a piece at a time, so that memory does not grow with the message.
+
+use std::ops::ControlFlow;
+
+use regex_automata::hybrid::dfa::{Cache, DFA};
+use regex_automata::util::start;
+
+use super::matching::Keys;
+use super::{Machine, Step};
+use crate::message::mime::{ContentType, Part};
+use crate::message::{Content, Message};
+use crate::sieve::compare::{Budget, Glob};
+use crate::sieve::program::{MatchType, Matching, Transform};
+use crate::sieve::regex;
+
+impl Machine<'_> {
+    pub(super) fn body(&mut self, transform: &Transform, matching: &Matching) -> Step<bool> {
+        let keys = self.keys(matching)?;
+        let message = self.effects.carried.version.base(self.world.message);
+        let mut contents = Vec::new();
+        match transform {
+            Transform::Raw => contents.push(message.raw(message.body.all())),
+            Transform::Text => {
+                for part in message.parts()?.iter().filter(|part| part.content_type.kind == "text") {
+                    contents.push(message.text(part)?);
+                }
+            }
+            Transform::Content(types) => {
+                let (types, parts) = (self.scope.expand_all(types)?, message.parts()?);
+                for (index, part) in parts.iter().enumerate() {
+                    self.budget.spend(types.len())?;
+                    if types.iter().any(|wanted| is_of_type(&part.content_type, wanted)) {
+                        contents.extend(content_of(message, part, parts[index + 1..part.after].first())?);
+                    }
+                }
+            }
+        }
+        let budget = &mut self.budget;
+        match matching.kind {
+            MatchType::Count(relation) => Ok(keys.count_holds(relation, contents.len())),
+            MatchType::Contains => any(&contents, |content| contains(content, &keys, budget)),
+            MatchType::Matches | MatchType::Regex => any(keys.keys.iter().enumerate(), |(index, key)| {
+                let automaton = match keys.regex(index) {
+                    Some(regex) => regex.streaming()?,
+                    None => regex::streaming(&Glob::new(key).translated(), matching.comparator)?,
+                };
+                let mut cache = automaton.create_cache();
+                any(&contents, |content| accepts(content, &automaton, &mut cache, budget))
+            }),
+            // Equality and order are settled by the time the longest key has ended.
+            _ => {
+                let enough = keys.keys.iter().map(|key| key.len()).max().unwrap_or(0) + 1024;
+                any(&contents, |content| {
+                    Ok(keys.find(&content.front(enough)?, self.world.library, budget)?.is_some())
+                })
+            }
+        }
+    }
+}
+
+fn any<T>(items: impl IntoIterator<Item = T>, mut test: impl FnMut(T) -> Step<bool>) -> Step<bool> {
+    items.into_iter().map(&mut test).find(|result| !matches!(result, Ok(false))).unwrap_or(Ok(false))
+}
+
+fn is_of_type(content_type: &ContentType, wanted: &[u8]) -> bool {
+    wanted.is_empty()
+        || [content_type.kind.clone(), content_type.to_string()]
+            .iter()
+            .any(|name| name.as_bytes().eq_ignore_ascii_case(wanted))
+}
+
+/// §5.2: of a multipart, the text around its parts; of an attached message, its header.
+fn content_of<'a>(
+    message: &'a Message,
+    part: &Part,
+    first_child: Option<&Part>,
+) -> std::io::Result<Vec<Content<'a>>> {
+    Ok(match first_child {
+        Some(_) if part.content_type.kind == "multipart" => {
+            vec![message.raw(part.preamble.clone()), message.raw(part.epilogue.clone())]
+        }
+        Some(inner) => vec![message.raw(inner.start..inner.content.start)],
+        None => vec![message.decoded(part)?],
+    })
+}
+
+fn contains(content: &Content<'_>, keys: &Keys<'_>, budget: &mut Budget) -> Step<bool> {
+    let comparator = keys.matching.comparator;
+    let keys: Vec<_> = keys.keys.iter().map(|key| comparator.fold(key)).collect();
+    let overlap = keys.iter().map(|key| key.len()).max().unwrap_or(0);
+    let mut window = Vec::new();
+    let found = content.each_chunk(|chunk| {
+        window.drain(..window.len().saturating_sub(overlap));
+        window.extend_from_slice(&comparator.fold(chunk));
+        match any(&keys, |key| {
+            Ok(budget.spend(window.len()).map(|()| memchr::memmem::find(&window, key).is_some())?)
+        }) {
+            Ok(false) => ControlFlow::Continue(()),
+            done => ControlFlow::Break(done),
+        }
+    })?;
+    found.unwrap_or(Ok(keys.iter().any(|key| key.is_empty())))
+}
+
+fn accepts(content: &Content<'_>, automaton: &DFA, cache: &mut Cache, budget: &mut Budget) -> Step<bool> {
+    let describe = |error: &dyn std::error::Error| format!("the pattern is too complex: {error}");
+    let weight = automaton.get_nfa().states().len();
+    let mut state = automaton.start_state(cache, &start::Config::new()).map_err(|error| describe(&error))?;
+    let mut feed = |chunk: &[u8]| -> Result<Option<bool>, String> {
+        for piece in chunk.chunks(1024) {
+            budget.spend(piece.len() * weight)?;
+            for &byte in piece {
+                state = automaton.next_state(cache, state, byte).map_err(|error| describe(&error))?;
+                if state.is_match() || state.is_dead() {
+                    return Ok(Some(state.is_match()));
+                }
+            }
+        }
+        Ok(None)
+    };
+    let settled = content
+        .each_chunk(|chunk| feed(chunk).transpose().map_or(ControlFlow::Continue(()), ControlFlow::Break))?;
+    match settled {
+        Some(result) => Ok(result?),
+        None => Ok(automaton.next_eoi_state(cache, state).map_err(|error| describe(&error))?.is_match()),
+    }
+}

@@ -1,0 +1,234 @@
+//! Commands that change variables or the message.
+
+use std::collections::BTreeSet;
+use std::io::Write;
+
+use super::values::{View, flag_list};
+use super::{Break, Machine, Step};
+use crate::message::compose::{Entity, from_field, opening_fields};
+use crate::message::header::head_bytes;
+use crate::message::{Field, Message, Position, Version};
+use crate::sieve::action;
+use crate::sieve::program::{Command, Depth, Fields, FlagChange, Matching, Rewrite};
+use crate::sieve::strings::{MAX_VALUE, Modifier, Str, Variable};
+use crate::text_file::lenient_text;
+
+/// For all the fields that scripts add to one copy.
+const MAX_ADDED_FIELDS: usize = 200;
+const MAX_ADDED_BYTES: usize = 128 << 10;
+
+/// RFC 5293 §6.
+pub fn is_protected(name: &[u8]) -> bool {
+    name.eq_ignore_ascii_case(b"Received") || name.eq_ignore_ascii_case(b"Auto-Submitted")
+}
+
+impl Machine<'_> {
+    pub(super) fn text(&self, string: &Str) -> Step<String> {
+        Ok(lenient_text(&self.scope.expand(string)?).into_owned())
+    }
+
+    /// Expands a string that may be absent, and holds it to `rule`.
+    pub(super) fn optional<T>(
+        &self,
+        string: Option<&Str>,
+        rule: impl Fn(&[u8]) -> Result<T, String>,
+    ) -> Step<Option<T>> {
+        Ok(string.map(|string| rule(&self.scope.expand(string)?)).transpose()?)
+    }
+
+    pub(super) fn optional_text(&self, string: Option<&Str>) -> Step<Option<String>> {
+        string.map(|string| self.text(string)).transpose()
+    }
+
+    pub(super) fn command(&mut self, command: &Command) -> Step<()> {
+        match command {
+            Command::Stop => return Err(Break::Finish),
+            Command::Return => return Err(Break::Return),
+            Command::Error(message) => return Err(self.text(message)?.into()),
+            Command::Break(depth) => self.loops.iter_mut().skip(*depth).for_each(|open| open.is_left = true),
+            Command::Set(variable, modifiers, value) => {
+                self.set(variable, modifiers, self.scope.expand(value)?.into())?
+            }
+            Command::ExtractText(variable, modifiers, count) => {
+                let text = self
+                    .part_text(self.current_part())?
+                    .chars()
+                    .take(count.unwrap_or(usize::MAX))
+                    .collect::<String>();
+                self.set(variable, modifiers, text.into())?;
+            }
+            Command::Flags(change, variable, flags) => self.flags(*change, variable, flags)?,
+            Command::AddHeader(name, value, position) => {
+                self.add(
+                    Field::text(&action::field_name(&self.scope.expand(name)?)?, &self.text(value)?),
+                    *position,
+                )?;
+            }
+            Command::DeleteHeader(fields, matching) => self.delete_header(fields, matching.as_ref())?,
+            Command::AddTag(tag) => {
+                self.add_tag(&format!("[{}]", self.text(tag)?.trim_matches(['[', ']'])))?
+            }
+            Command::SpamAdjust(score) => {
+                *self.effects.carried.spam_score.get_or_insert(0.0) +=
+                    crate::score::parse(&self.scope.expand(score)?)?;
+            }
+            Command::Replace(rewrite) => self.replace(rewrite)?,
+            Command::Enclose(rewrite) => self.enclose(rewrite)?,
+            Command::Include { .. } => {}
+        }
+        Ok(())
+    }
+
+    /// The front of a part's text; nothing if it is not text.
+    pub(super) fn part_text(&self, index: usize) -> Step<String> {
+        let Some(part) = self.base().parts()?.get(index).filter(|part| part.content_type.kind == "text")
+        else {
+            return Ok(String::new());
+        };
+        Ok(String::from_utf8_lossy(&self.base().text(part)?.front(MAX_VALUE)?).into())
+    }
+
+    fn set(&mut self, variable: &Variable, modifiers: &[Modifier], value: Vec<u8>) -> Step<()> {
+        Ok(self.scope.set(variable, modifiers.iter().fold(value, |value, modifier| modifier.apply(value)))?)
+    }
+
+    fn flags(&mut self, change: FlagChange, variable: &Variable, flags: &[Str]) -> Step<()> {
+        let given = self.scope.expand_all(flags)?.join(&b' ');
+        let before = if change == FlagChange::Set { &[] } else { self.scope.get(variable) };
+        let (added, removed) =
+            if change == FlagChange::Remove { (&[][..], &*given) } else { (&*given, &[][..]) };
+        let mut seen: BTreeSet<_> = flag_list(removed).map(<[u8]>::to_ascii_lowercase).collect();
+        let kept: Vec<_> = flag_list(before)
+            .chain(flag_list(added))
+            .filter(|flag| seen.insert(flag.to_ascii_lowercase()))
+            .collect();
+        Ok(self.scope.set(variable, kept.join(&b' '))?)
+    }
+
+    fn add(&mut self, field: Field, position: Position) -> Step<()> {
+        self.head_size += field.bytes().len();
+        let version = &mut self.effects.carried.version;
+        version.add(field, position);
+        let added = version.prepended.iter().chain(&version.appended);
+        if added.clone().count() > MAX_ADDED_FIELDS
+            || added.map(|field| field.bytes().len()).sum::<usize>() > MAX_ADDED_BYTES
+        {
+            return Err(format!(
+                "scripts add over {MAX_ADDED_FIELDS} header fields, or over {MAX_ADDED_BYTES} bytes of them"
+            )
+            .into());
+        }
+        Ok(())
+    }
+
+    fn delete_header(&mut self, fields: &Fields, matching: Option<&Matching>) -> Step<()> {
+        if is_protected(action::field_name(&self.scope.expand(&fields.names[0])?)?.as_bytes()) {
+            return Ok(());
+        }
+        let keys = matching.map(|matching| self.keys(matching)).transpose()?;
+        let view = View {
+            world: self.world,
+            version: &self.effects.carried.version,
+            scope: &self.scope,
+            part: 0,
+            spam_score: None,
+        };
+        let mut places = BTreeSet::new();
+        for (place, field) in view.fields(fields)? {
+            let found = keys
+                .as_ref()
+                .map(|keys| keys.find(field.decoded().as_bytes(), self.world.library, &mut self.budget));
+            places.extend(found.transpose()?.is_none_or(|found| found.is_some()).then_some(place));
+        }
+        self.effects.carried.version.delete(self.world.message, &places);
+        Ok(())
+    }
+
+    /// Puts `tag` in front of the subject, unless it is there.
+    fn add_tag(&mut self, tag: &str) -> Step<()> {
+        let subject =
+            self.version().fields(self.world.message).enumerate().find(|(_, field)| field.is("Subject"));
+        let (place, text) = subject.map_or((None, ""), |(place, field)| (Some(place), field.decoded()));
+        if text.contains(tag) {
+            return Ok(());
+        }
+        let tagged = Field::text("Subject", &format!("{tag} {text}"));
+        self.effects.carried.version.delete(self.world.message, &place.into_iter().collect());
+        self.add(tagged, Position::Last)
+    }
+
+    fn entity(&self, rewrite: &Rewrite) -> Step<Entity> {
+        let text = self.text(&rewrite.text)?;
+        Ok(if rewrite.is_mime { Entity::parse(text.as_bytes()) } else { Entity::text(&text) })
+    }
+
+    /// RFC 5703 §5.
+    fn replace(&mut self, rewrite: &Rewrite) -> Step<()> {
+        self.require(Depth::Body)?;
+        let (entity, index, old) = (self.entity(rewrite)?, self.current_part(), self.base());
+        let mut fields: Vec<_> = self.version().fields(self.world.message).cloned().collect();
+        let mut body = old.body.sibling();
+        if let Some(part) = old.parts()?.get(index).filter(|_| index > 0) {
+            old.body.copy_to(0..part.start, &mut body)?;
+            body.write_all(&head_bytes(&entity.fields))?;
+            entity.content.write_to(&mut body)?;
+            old.body.copy_to(part.content.end..old.body.len(), &mut body)?;
+        } else {
+            let subject =
+                self.optional_text(rewrite.subject.as_ref())?.map(|subject| Field::text("Subject", &subject));
+            let from = self.optional(rewrite.from.as_ref(), action::author)?.map(|from| from_field(&from));
+            for new in subject.into_iter().chain(from) {
+                for field in fields.iter_mut().filter(|field| field.is(new.name())) {
+                    *field = Field::verbatim(&[b"Original-", new.name()].concat(), field.raw_value());
+                }
+                fields.push(new);
+            }
+            fields = entity.under(fields);
+            entity.content.write_to(&mut body)?;
+        }
+        let message = Message::new(fields, body);
+        // The loop does not descend into what was just put there.
+        let after = message.parts()?.get(index).map_or(usize::MAX / 2, |part| part.after);
+        self.loops.last_mut().into_iter().for_each(|innermost| innermost.next = after);
+        self.effects.carried.version = Version::rewritten(message);
+        Ok(())
+    }
+
+    /// RFC 5703 §6.
+    fn enclose(&mut self, rewrite: &Rewrite) -> Step<()> {
+        self.require(Depth::Body)?;
+        let (site, version) = (self.world.site, self.version().clone());
+        let inner = version.fields(self.world.message);
+        let text =
+            |name| crate::message::header::find(inner.clone(), name).map_or("", Field::decoded).to_owned();
+        let subject = self.optional_text(rewrite.subject.as_ref())?.unwrap_or_else(|| text("Subject"));
+        let author = self.world.owner.map_or_else(|| site.postmaster(), |owner| owner.without_subaddress());
+        let mut fields = opening_fields(
+            &author.text(),
+            "undisclosed-recipients:;",
+            &subject,
+            &site.hostname,
+            self.world.now,
+        );
+        let names = self.scope.expand_all(&rewrite.headers)?;
+        let is_copied = |field: &&Field| {
+            names.iter().any(|name| field.is(name)) && !(field.is("Subject") && rewrite.subject.is_some())
+        };
+        let copied: Vec<_> = inner
+            .clone()
+            .filter(|field| is_copied(field) || field.is("To") || is_protected(field.name()))
+            .cloned()
+            .collect();
+        fields.retain(|ours| !copied.iter().any(|field| field.is(ours.name())));
+        let original = Entity::message(self.version().to_mail(self.world.message, None));
+        let entity = Entity::multipart("multipart/mixed", vec![self.entity(rewrite)?], original);
+        let mut body = self.base().body.sibling();
+        entity.content.write_to(&mut body)?;
+        let enclosed = Version::rewritten(Message::new(entity.under([copied, fields].concat()), body));
+        let before = std::mem::replace(&mut self.effects.carried.version, enclosed);
+        self.before_enclosing.get_or_insert(before);
+        // The parts that the open loops were counting have all moved.
+        self.loops.iter_mut().for_each(|open| open.next = usize::MAX / 2);
+        Ok(())
+    }
+}

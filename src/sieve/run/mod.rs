@@ -1,0 +1,371 @@
+//! Runs one script for one recipient.
+//!
+//! sieve-rs walks the program and stops at each `op(n)`; the operation is carried out here. That
+//! pause is where a run waits for a store, gives way to other connections, or meets its limit.
+//! A run changes nothing outside itself. One that fails has no effects at all.
+
+mod actions;
+mod body;
+mod edits;
+mod matching;
+mod values;
+
+use std::collections::HashSet;
+use std::sync::{Arc, LazyLock};
+
+use ::sieve::{Event, Input};
+use futures_util::future::BoxFuture;
+
+pub(super) use self::edits::is_protected;
+use super::action::Action;
+use super::compare::Budget;
+use super::library::{Fetched, Library};
+use super::program::{Command, Depth, Operation, Script, Test, What};
+use super::strings::Scope;
+use crate::blocking;
+use crate::clock::Time;
+use crate::diagnostic::Location;
+use crate::envelope::{MailFrom, RcptTo};
+use crate::message::mime::MimeError;
+use crate::message::{Message, Version};
+use crate::site::{Mailbox, Site};
+use crate::state::{Pending, State};
+use crate::trace::{Kind, Trace};
+
+const MAX_INCLUDE_DEPTH: usize = 10;
+const MAX_INCLUDES: usize = 255;
+const MAX_VISITS: usize = 2000;
+/// About a millisecond. More is not done without letting other connections run.
+const SHORT_WORK: usize = 1 << 20;
+
+static RUNTIME: LazyLock<sieve::Runtime> = LazyLock::new(|| sieve::Runtime::new().with_cpu_limit(usize::MAX));
+
+/// All that a script can see.
+#[derive(Clone, Copy)]
+pub struct World<'a> {
+    pub site: &'a Site,
+    pub library: &'a Library,
+    pub state: &'a State,
+    pub now: Time,
+    pub mail: &'a MailFrom,
+    pub rcpt: &'a RcptTo,
+    pub recipient: &'a Mailbox,
+    /// Whose personal scripts `include` finds.
+    pub owner: Option<&'a Mailbox>,
+    pub environment: &'a (dyn Fn(&str) -> Option<String> + Sync),
+    /// 0 for not tested, to 5 for infected (RFC 5235 §3.3).
+    pub virus_score: u8,
+    pub message: &'a Message,
+    /// How much of `message` has arrived.
+    pub depth: Depth,
+}
+
+/// What one level hands to the next.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Carried {
+    pub version: Version,
+    pub spam_score: Option<f64>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Effects {
+    pub actions: Vec<(Action, Location)>,
+    pub carried: Carried,
+    /// To be recorded once the message has been accepted.
+    pub marks: Vec<Pending>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Stop {
+    /// Run it again when more of the message is there.
+    Needs(Depth),
+    /// The script is at fault.
+    Failed { cause: String, at: Location },
+    /// Something that it needs could not be fetched.
+    Unavailable { cause: String, at: Location },
+}
+
+#[derive(Debug)]
+pub struct Run {
+    pub result: Result<Effects, Stop>,
+    /// False if every recipient would get the same result.
+    pub is_personal: bool,
+    scripts: Vec<Arc<Script>>,
+    /// The script, operation and result of each step: cheap to keep, and worded only on demand.
+    visits: Vec<(u8, u32, bool)>,
+}
+
+impl Run {
+    pub fn name(&self) -> &str {
+        self.scripts[0].name()
+    }
+
+    pub fn explain(&self, trace: &mut Trace) {
+        for &(script, operation, result) in &self.visits {
+            let script = &self.scripts[usize::from(script)];
+            let operation = &script.operations[operation as usize];
+            let kind = match operation.what {
+                What::Test(_) => Kind::Test,
+                What::Branch => Kind::Branch,
+                What::Command(_) | What::Action(_) | What::LoopStart => Kind::Action,
+                What::LoopNext | What::LoopEnd => continue,
+            };
+            trace.note(kind, Some(&script.location(operation)), || script.describe(operation, result));
+        }
+    }
+}
+
+pub async fn run(script: &Arc<Script>, world: World<'_>, carried: Carried) -> Run {
+    let mut machine = Machine {
+        world,
+        effects: Effects { carried, ..Effects::default() },
+        before_enclosing: None,
+        scope: Scope::default(),
+        loops: Vec::new(),
+        budget: Budget::new(world.library.settings.time_limit.0),
+        work_since_pause: 0,
+        head_size: world.message.fields.iter().map(|field| field.bytes().len()).sum(),
+        is_personal: false,
+        scripts: Vec::new(),
+        visits: Vec::new(),
+        including: Vec::new(),
+        included: HashSet::new(),
+    };
+    let result = machine.script(script.clone()).await;
+    let Machine { effects, is_personal, scripts, visits, .. } = machine;
+    Run { result: result.map(|_| effects), is_personal, scripts, visits }
+}
+
+/// Why an operation gave no result.
+enum Break {
+    Stop(Stop),
+    Error(String),
+    Unavailable(String),
+    /// `stop`, or an action that ends the run.
+    Finish,
+    Return,
+}
+
+impl From<String> for Break {
+    fn from(cause: String) -> Self {
+        Self::Error(cause)
+    }
+}
+
+impl From<std::io::Error> for Break {
+    fn from(error: std::io::Error) -> Self {
+        MimeError::from(error).into()
+    }
+}
+
+impl From<MimeError> for Break {
+    fn from(error: MimeError) -> Self {
+        match error {
+            MimeError::Io(_) => Self::Unavailable(error.to_string()),
+            MimeError::TooDeep | MimeError::TooMany => Self::Error(error.to_string()),
+        }
+    }
+}
+
+type Step<T> = Result<T, Break>;
+
+/// An open `foreverypart`.
+struct Loop {
+    /// The part whose descendants it visits; `None` for the whole message.
+    parent: Option<usize>,
+    current: usize,
+    next: usize,
+    is_left: bool,
+}
+
+struct Machine<'a> {
+    world: World<'a>,
+    effects: Effects,
+    /// A redirect sends the message as it was before any `enclose` (RFC 5703 §6).
+    before_enclosing: Option<Version>,
+    scope: Scope,
+    loops: Vec<Loop>,
+    budget: Budget,
+    work_since_pause: usize,
+    head_size: usize,
+    is_personal: bool,
+    scripts: Vec<Arc<Script>>,
+    visits: Vec<(u8, u32, bool)>,
+    including: Vec<Arc<str>>,
+    included: HashSet<Arc<str>>,
+}
+
+impl Machine<'_> {
+    /// Gives whether the whole run is finished.
+    fn script(&mut self, script: Arc<Script>) -> BoxFuture<'_, Result<bool, Stop>> {
+        Box::pin(async move {
+            let number = self.scripts.len() as u8;
+            self.scripts.push(script.clone());
+            let mut flow = RUNTIME.filter_parsed(mail_parser::Message::default());
+            let mut input =
+                Input::Script { name: sieve::Script::Personal(String::new()), script: script.flow.clone() };
+            while let Some(event) = flow.run(input) {
+                let index = match event {
+                    Ok(Event::Function { arguments, .. }) => arguments[0].to_usize(),
+                    Ok(_) => break,
+                    Err(error) => {
+                        return Err(Stop::Unavailable {
+                            cause: format!("internal error: {error:?}"),
+                            at: script.file.location(0),
+                        });
+                    }
+                };
+                let (operation, visit) = (&script.operations[index], self.visits.len());
+                self.visits.extend((visit < MAX_VISITS).then_some((number, index as u32, false)));
+                let result = match self.operation(&script, operation).await {
+                    Ok(result) => result,
+                    Err(Break::Finish) => return Ok(true),
+                    Err(Break::Return) => break,
+                    Err(Break::Stop(stop)) => return Err(stop),
+                    Err(Break::Unavailable(cause)) => {
+                        return Err(Stop::Unavailable { cause, at: script.location(operation) });
+                    }
+                    Err(Break::Error(cause)) => {
+                        return Err(Stop::Failed { cause, at: script.location(operation) });
+                    }
+                };
+                self.visits.get_mut(visit).into_iter().for_each(|visit| visit.2 = result);
+                input = Input::FncResult(result.into());
+            }
+            Ok(false)
+        })
+    }
+
+    async fn operation(&mut self, script: &Script, operation: &Operation) -> Step<bool> {
+        let work = operation.weight.saturating_mul(self.reach(&operation.what));
+        self.budget.spend(work / 16)?;
+        self.work_since_pause = self.work_since_pause.saturating_add(work);
+        if self.work_since_pause > SHORT_WORK {
+            self.work_since_pause = 0;
+            tokio::task::yield_now().await;
+        }
+        match &operation.what {
+            What::Test(Test::Duplicate { handle, id, lifetime, renews }) => {
+                Box::pin(self.duplicate(script, handle.as_ref(), id, *lifetime, *renews)).await
+            }
+            What::Command(Command::Include { name, is_global, once, is_optional }) => {
+                Box::pin(self.include(script, name, *is_global, *once, *is_optional)).await.map(|()| true)
+            }
+            what => blocking::run_if(work > SHORT_WORK, || match what {
+                What::Test(test) => self.test(test),
+                What::Command(command) => self.command(command).map(|()| true),
+                What::Action(act) => self.act(act, script.location(operation)).map(|()| true),
+                What::Branch => Ok(true),
+                What::LoopStart => self.start_loop().map(|()| true),
+                What::LoopNext => self.next_part(),
+                What::LoopEnd => {
+                    Ok(self.loops.pop().is_some() && self.loops.last().is_some_and(|outer| outer.is_left))
+                }
+            }),
+        }
+    }
+
+    /// The most bytes that an operation may look at.
+    fn reach(&self, what: &What) -> usize {
+        let reads_body = match what {
+            What::Branch | What::LoopNext | What::LoopEnd => return 1,
+            What::Test(test) => test.depth() == Depth::Body && !matches!(test, Test::Size { .. }),
+            What::Command(command) => {
+                matches!(command, Command::ExtractText(..) | Command::Replace(_) | Command::Enclose(_))
+            }
+            What::LoopStart => true,
+            What::Action(_) => false,
+        };
+        let variables =
+            self.scope.locals.values().chain(self.scope.globals.values()).chain(&self.scope.matches);
+        let body = if reads_body { self.base().body.len() as usize } else { 0 };
+        64 + self.head_size + body + variables.map(Vec::len).max().unwrap_or(0)
+    }
+
+    fn require(&self, depth: Depth) -> Step<()> {
+        if self.world.depth < depth { Err(Break::Stop(Stop::Needs(depth))) } else { Ok(()) }
+    }
+
+    fn version(&self) -> &Version {
+        &self.effects.carried.version
+    }
+
+    /// The message under the header edits.
+    fn base(&self) -> &Message {
+        self.version().base(self.world.message)
+    }
+
+    fn current_part(&self) -> usize {
+        self.loops.last().map_or(0, |innermost| innermost.current)
+    }
+
+    fn start_loop(&mut self) -> Step<()> {
+        self.require(Depth::Body)?;
+        self.base().parts()?;
+        let parent = self.loops.last().map(|outer| outer.current);
+        self.loops.push(Loop {
+            parent,
+            current: 0,
+            next: parent.map_or(0, |parent| parent + 1),
+            is_left: false,
+        });
+        Ok(())
+    }
+
+    fn next_part(&mut self) -> Step<bool> {
+        let parts = self.effects.carried.version.base(self.world.message).parts()?;
+        let Some(innermost) = self.loops.last_mut() else { return Ok(false) };
+        let end =
+            innermost.parent.and_then(|parent| parts.get(parent)).map_or(parts.len(), |parent| parent.after);
+        (innermost.current, innermost.next) = (innermost.next, innermost.next + 1);
+        Ok(innermost.current < end)
+    }
+
+    async fn include(
+        &mut self,
+        from: &Script,
+        name: &str,
+        is_global: bool,
+        once: bool,
+        is_optional: bool,
+    ) -> Step<()> {
+        let script = match self
+            .world
+            .library
+            .included(name, is_global, from.privilege, self.world.owner, self.world.site)
+            .await
+        {
+            Fetched::Script(script) => script,
+            Fetched::None if is_optional => return Ok(()),
+            Fetched::None => return Err(format!("there is no script `{name}` to include").into()),
+            Fetched::Broken(error) => {
+                return Err(Break::Stop(Stop::Failed {
+                    cause: error.cause.clone(),
+                    at: error.place.location.clone(),
+                }));
+            }
+            Fetched::Unavailable(why) => return Err(Break::Unavailable(why)),
+        };
+        let is_open = self.including.contains(script.name()) || self.scripts[0].name() == script.name();
+        if (!self.included.insert(script.name().clone()) || is_open) && once {
+            return Ok(());
+        } else if is_open {
+            return Err(format!("`{name}` includes itself").into());
+        } else if self.including.len() >= MAX_INCLUDE_DEPTH || self.scripts.len() > MAX_INCLUDES {
+            return Err(format!(
+                "includes nest deeper than {MAX_INCLUDE_DEPTH}, or number over {MAX_INCLUDES}"
+            )
+            .into());
+        }
+        self.including.push(script.name().clone());
+        let outer = (
+            std::mem::take(&mut self.scope.locals),
+            std::mem::take(&mut self.scope.matches),
+            std::mem::take(&mut self.loops),
+        );
+        let is_finished = self.script(script).await.map_err(Break::Stop)?;
+        (self.scope.locals, self.scope.matches, self.loops) = outer;
+        self.including.pop();
+        if is_finished { Err(Break::Finish) } else { Ok(()) }
+    }
+}

@@ -1,0 +1,335 @@
+//! Tests, and the values that they look at.
+
+use std::borrow::Cow;
+use std::time::Duration;
+
+use super::{Machine, Step};
+use crate::address::Address;
+use crate::message::addresses::parse_list;
+use crate::message::mime::ContentType;
+use crate::message::{Field, Version};
+use crate::sieve::program::{
+    AddressPart, Depth, Fields, MatchType, Matching, MimeValue, PartScope, Privilege, Script, Source, Test,
+    UniqueId, Zone,
+};
+use crate::sieve::run::World;
+use crate::sieve::strings::{Scope, Str};
+use crate::sieve::{action, date};
+use crate::state::{Operation, Pending, Space};
+use crate::text_file::lenient_text;
+
+/// The most message ids that `duplicate` remembers.
+const DUPLICATES: usize = 500_000;
+
+type Values<'a> = Vec<Cow<'a, [u8]>>;
+
+fn owned<'a>(text: impl Into<String>) -> Cow<'a, [u8]> {
+    text.into().into_bytes().into()
+}
+
+/// The parts of a [`Machine`] that gathering values only reads.
+pub(super) struct View<'a> {
+    pub world: World<'a>,
+    pub version: &'a Version,
+    pub scope: &'a Scope,
+    pub part: usize,
+    pub spam_score: Option<f64>,
+}
+
+impl Machine<'_> {
+    pub(super) fn view(&self) -> View<'_> {
+        let carried = &self.effects.carried;
+        View {
+            world: self.world,
+            version: &carried.version,
+            scope: &self.scope,
+            part: self.current_part(),
+            spam_score: carried.spam_score,
+        }
+    }
+
+    pub(super) fn test(&mut self, test: &Test) -> Step<bool> {
+        self.require(test.depth())?;
+        Ok(match test {
+            Test::Compare(source, matching) => self.compare(source, matching)?,
+            Test::Body(transform, matching) => self.body(transform, matching)?,
+            Test::Exists(fields) => {
+                let (view, names) = (self.view(), self.scope.expand_all(&fields.names)?);
+                let has_all =
+                    |head: &Vec<&Field>| names.iter().all(|name| head.iter().any(|field| field.is(name)));
+                view.heads(fields.scope)?.iter().any(has_all)
+            }
+            Test::Size { is_over, limit } => {
+                let size = self.version().size(self.world.message);
+                if *is_over { size > *limit } else { size < *limit }
+            }
+            Test::ValidNotifyMethod(uris) => {
+                self.scope.expand_all(uris)?.iter().all(|uri| action::mailto(uri).is_ok())
+            }
+            Test::ValidList(names) => {
+                self.scope.expand_all(names)?.iter().all(|name| self.world.library.list(name).is_ok())
+            }
+            Test::Duplicate { .. } => false,
+        })
+    }
+
+    fn compare(&mut self, source: &Source, matching: &Matching) -> Step<bool> {
+        let mut keys = self.keys(matching)?;
+        match source {
+            Source::Flags(_) if matching.kind != MatchType::Regex => {
+                keys.keys = keys
+                    .keys
+                    .iter()
+                    .flat_map(|key| flag_list(key))
+                    .map(|flag| flag.to_vec().into())
+                    .collect();
+            }
+            Source::Environment(_) => self.is_personal = true,
+            Source::Envelope(names, _) => {
+                self.is_personal |= !names
+                    .iter()
+                    .all(|name| name.constant().is_some_and(|name| name.eq_ignore_ascii_case(b"from")))
+            }
+            _ => {}
+        }
+        let carried = &self.effects.carried;
+        let view = View {
+            world: self.world,
+            version: &carried.version,
+            scope: &self.scope,
+            part: self.current_part(),
+            spam_score: carried.spam_score,
+        };
+        let Some(values) = view.values(source)? else { return Ok(false) };
+        if let MatchType::Count(relation) = matching.kind {
+            let counts = |value: &&Cow<'_, [u8]>| match source {
+                Source::Strings(_) | Source::Environment(_) | Source::Envelope(..) => !value.is_empty(),
+                Source::SpamTest { .. } => view.spam_score.is_some(),
+                Source::VirusTest => view.world.virus_score > 0,
+                _ => true,
+            };
+            return Ok(keys.count_holds(relation, values.iter().filter(counts).count()));
+        }
+        let found = values
+            .iter()
+            .find_map(|value| keys.find(value, self.world.library, &mut self.budget).transpose())
+            .transpose()?;
+        let Some(captures) = found else { return Ok(false) };
+        if let Some(captures) = captures {
+            self.scope.matches = captures;
+        }
+        Ok(true)
+    }
+
+    /// RFC 7352. The id is recorded only after the message is accepted, so a retry is no duplicate.
+    pub(super) async fn duplicate(
+        &mut self,
+        script: &Script,
+        handle: Option<&Str>,
+        id: &UniqueId,
+        lifetime: Duration,
+        renews: bool,
+    ) -> Step<bool> {
+        self.require(Depth::Header)?;
+        self.is_personal = true;
+        let id = match id {
+            UniqueId::Given(id) => lenient_text(&self.scope.expand(id)?).into_owned(),
+            UniqueId::Header(name) => {
+                let name = self.scope.expand(name)?;
+                self.version()
+                    .fields(self.world.message)
+                    .find(|field| field.is(&name))
+                    .map_or("", Field::decoded)
+                    .to_owned()
+            }
+        };
+        if id.is_empty() || lifetime.is_zero() {
+            return Ok(false);
+        }
+        let handle = handle.map(|handle| self.scope.expand(handle)).transpose()?.unwrap_or_default();
+        let is_system = script.privilege == Privilege::System;
+        let key = format!("{:?}", (self.world.recipient.key(), is_system, lenient_text(&handle), id));
+        let space = Space::durable("duplicate", DUPLICATES);
+        let is_duplicate = self.world.state.get(&space, &key, self.world.now).await.is_some();
+        if (!is_duplicate || renews) && self.effects.marks.len() < 100 {
+            self.effects.marks.push(Pending {
+                space,
+                key,
+                operation: Operation::Set { text: String::new(), lifetime },
+            });
+        }
+        Ok(is_duplicate)
+    }
+}
+
+pub(super) fn flag_list(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    text.split(|&byte| byte == b' ').filter(|flag| !flag.is_empty())
+}
+
+impl<'a> View<'a> {
+    /// The fields of each part in `scope`.
+    fn heads(&self, scope: PartScope) -> Step<Vec<Vec<&'a Field>>> {
+        let top = || self.version.fields(self.world.message).collect();
+        if scope == PartScope::Message || (scope == PartScope::Part && self.part == 0) {
+            return Ok(vec![top()]);
+        }
+        let parts = self.version.base(self.world.message).parts()?;
+        let Some(part) = parts.get(self.part) else { return Ok(Vec::new()) };
+        let end = if scope == PartScope::Part { self.part + 1 } else { part.after };
+        Ok((self.part..end)
+            .map(|index| if index == 0 { top() } else { parts[index].fields.iter().collect() })
+            .collect())
+    }
+
+    /// The fields that a test names, each with its place in its part.
+    pub fn fields(&self, fields: &Fields) -> Step<Vec<(usize, &'a Field)>> {
+        const MOST: usize = 1_000_000;
+        let (names, mut found) = (self.scope.expand_all(&fields.names)?, Vec::new());
+        for head in self.heads(fields.scope)? {
+            let named = names
+                .iter()
+                .flat_map(|name| head.iter().copied().enumerate().filter(move |(_, field)| field.is(name)));
+            match fields.index {
+                None => found.extend(named.take(MOST)),
+                Some(index) if index.from_end => found.extend(named.rev().nth(index.number - 1)),
+                Some(index) => found.extend({ named }.nth(index.number - 1)),
+            }
+        }
+        Ok(found)
+    }
+
+    /// `None` if the test is false whatever its match type.
+    fn values(&self, source: &'a Source) -> Step<Option<Values<'a>>> {
+        let world = self.world;
+        let mut values = Values::new();
+        match source {
+            Source::Header(fields, None) => {
+                values.extend(self.fields(fields)?.iter().map(|(_, field)| field.decoded().as_bytes().into()))
+            }
+            Source::Header(fields, Some(wanted)) => {
+                for (_, field) in self.fields(fields)? {
+                    self.mime_values(field, wanted, &mut values)?;
+                }
+            }
+            Source::Address(fields, part) => {
+                for (_, field) in self.fields(fields)? {
+                    match parse_list(&field.unfolded()) {
+                        Some(addresses) => values
+                            .extend(addresses.iter().filter_map(|address| self.address_part(address, *part))),
+                        // RFC 5228 §2.7.4: what is no address has no parts.
+                        None => values
+                            .extend((*part == AddressPart::All).then(|| field.decoded().as_bytes().into())),
+                    }
+                }
+            }
+            Source::Envelope(names, part) => {
+                for name in self.scope.expand_all(names)? {
+                    self.envelope(&name.to_ascii_lowercase(), *part, &mut values);
+                }
+            }
+            Source::Date(fields, zone, part) => {
+                let found =
+                    self.fields(fields)?.first().and_then(|(_, field)| date::in_field(&field.unfolded()));
+                values.extend(
+                    found.map(|(time, original)| self.date(part, time, zone, Some(original))).transpose()?,
+                );
+            }
+            Source::CurrentDate(zone, part) => {
+                values.push(self.date(part, world.now.timestamp(), zone, None)?)
+            }
+            Source::Strings(strings) => values = self.scope.expand_all(strings)?,
+            Source::Environment(name) => {
+                let name = lenient_text(&self.scope.expand(name)?).to_ascii_lowercase();
+                return Ok((world.environment)(&name).map(|value| vec![owned(value)]));
+            }
+            Source::Flags(variables) => values.extend(
+                variables.iter().flat_map(|variable| flag_list(self.scope.get(variable))).map(Cow::from),
+            ),
+            Source::SpamTest { in_percent } => {
+                // RFC 5235 §3.2: 0 is not tested, and 1 to 10 runs from clean to certain.
+                let certainty = self
+                    .spam_score
+                    .map(|score| (score / world.library.settings.upstream.spam_certain).clamp(0.0, 1.0));
+                let value = certainty
+                    .map_or(0.0, |share| if *in_percent { share * 100.0 } else { share * 9.0 + 1.0 });
+                values.push(owned(((value + 1e-9) as u8).to_string()));
+            }
+            Source::VirusTest => values.push(owned(world.virus_score.to_string())),
+            Source::NotifyCapability { method, capability } => {
+                let is_known = action::mailto(&self.scope.expand(method)?).is_ok()
+                    && self.scope.expand(capability)?.eq_ignore_ascii_case(b"online");
+                return Ok(is_known.then(|| vec![owned("maybe")]));
+            }
+        }
+        Ok(Some(values))
+    }
+
+    fn mime_values(&self, field: &Field, wanted: &MimeValue, values: &mut Values<'_>) -> Step<()> {
+        let parsed = ContentType::parse(field).unwrap_or_default();
+        let has_type = field.is("Content-Type") || field.is("Content-Disposition");
+        match wanted {
+            MimeValue::Parameters(names) => {
+                values.extend(
+                    self.scope
+                        .expand_all(names)?
+                        .iter()
+                        .filter_map(|name| parsed.parameter(&lenient_text(name)))
+                        .map(owned),
+                );
+            }
+            _ if !has_type => values.push(owned("")),
+            MimeValue::Type => values.push(owned(parsed.kind)),
+            MimeValue::Subtype => values.push(owned(parsed.subtype)),
+            MimeValue::ContentType => values.push(owned(parsed.to_string())),
+        }
+        Ok(())
+    }
+
+    fn address_part(&self, address: &Address, part: AddressPart) -> Option<Cow<'static, [u8]>> {
+        let (user, detail) = self.world.site.split_subaddress(address.local());
+        match part {
+            // RFC 5228 §5.4: the null sender is the empty string, whatever the part.
+            _ if address.is_null() => Some(owned("")),
+            AddressPart::All => Some(owned(Address::new(address.local(), address.domain()).text())),
+            AddressPart::LocalPart => Some(owned(address.local())),
+            AddressPart::Domain => Some(owned(address.domain())),
+            AddressPart::User => Some(owned(user)),
+            AddressPart::Detail => detail.map(owned),
+        }
+    }
+
+    fn envelope(&self, name: &[u8], part: AddressPart, values: &mut Values<'_>) {
+        let World { mail, rcpt, recipient, .. } = self.world;
+        match name {
+            b"from" => values.extend(self.address_part(&mail.sender, part)),
+            b"to" => values.extend(self.address_part(&recipient.address, part)),
+            b"auth" => values.extend(
+                mail.login
+                    .as_ref()
+                    .and_then(|login| self.address_part(&Address::from_path(login.as_bytes()), part)),
+            ),
+            b"notify" => values.extend(
+                rcpt.parameters.get("NOTIFY").into_iter().flat_map(|flags| flags.split(',')).map(owned),
+            ),
+            b"orcpt" => values.extend(rcpt.parameters.decoded("ORCPT").map(owned)),
+            b"ret" => values.extend(mail.parameters.get("RET").map(owned)),
+            b"envid" => values.extend(mail.parameters.decoded("ENVID").map(owned)),
+            _ => {}
+        }
+    }
+
+    fn date(
+        &self,
+        part: &Str,
+        time: jiff::Timestamp,
+        zone: &Zone,
+        original: Option<jiff::tz::Offset>,
+    ) -> Step<Cow<'static, [u8]>> {
+        let zone = match zone {
+            Zone::Local => None,
+            Zone::Original => original,
+            Zone::Given(text) => Some(date::zone(&self.scope.expand(text)?)?),
+        };
+        Ok(owned(date::part(date::check_part(&self.scope.expand(part)?)?, time, zone)))
+    }
+}

@@ -1,0 +1,267 @@
+//! Strings with variables in them (RFC 5229) and encoded characters (RFC 5228 §2.4.2.4).
+//!
+//! Values are bytes: a wildcard can take half a character, and mail need not be UTF-8.
+
+use std::borrow::Cow;
+use std::collections::{HashMap, HashSet};
+
+/// A longer value is cut, as RFC 5229 §6 allows.
+pub const MAX_VALUE: usize = 64 << 10;
+pub const MAX_VARIABLES: usize = 256;
+const MAX_EXPANSION: usize = 2 << 20;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Variable {
+    /// In lower case. The empty name holds the flags of imap4flags.
+    pub name: Box<str>,
+    pub is_global: bool,
+}
+
+impl Variable {
+    pub fn flags() -> Self {
+        Self { name: "".into(), is_global: true }
+    }
+
+    /// `globals` are the names that `global` has declared (RFC 6609 §3.4).
+    pub fn parse(name: &[u8], globals: &HashSet<Box<str>>) -> Option<Self> {
+        let name = str::from_utf8(name).ok()?.to_ascii_lowercase();
+        let (name, has_namespace) = name.strip_prefix("global.").map_or((&*name, false), |name| (name, true));
+        is_identifier(name.as_bytes())
+            .then(|| Self { name: name.into(), is_global: has_namespace || globals.contains(name) })
+    }
+}
+
+fn is_identifier(name: &[u8]) -> bool {
+    name.first().is_some_and(|first| !first.is_ascii_digit())
+        && name.iter().all(|&byte| byte.is_ascii_alphanumeric() || byte == b'_')
+}
+
+#[derive(Clone, Debug)]
+pub enum Piece {
+    Text(Box<[u8]>),
+    Variable(Variable),
+    Match(usize),
+}
+
+#[derive(Clone, Debug)]
+pub enum Str {
+    Constant(Box<[u8]>),
+    Pieces(Box<[Piece]>),
+}
+
+/// Hands each `${…}` to `visit` along with the text before it, and gives the text that is left.
+/// `visit` says whether it was one that it knows.
+fn each_reference<E>(
+    text: &[u8],
+    mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool, E>,
+) -> Result<&[u8], E> {
+    let mut done = 0;
+    for open in memchr::memmem::find_iter(text, b"${") {
+        let inside = &text[open + 2..];
+        if let Some(length) = memchr::memchr2(b'}', b'$', inside).filter(|&length| inside[length] == b'}')
+            && visit(&text[done..open], &inside[..length])?
+        {
+            done = open + length + 3;
+        }
+    }
+    Ok(&text[done..])
+}
+
+impl Str {
+    pub fn with_variables(text: &[u8], globals: &HashSet<Box<str>>) -> Result<Self, String> {
+        let mut pieces = Vec::new();
+        let rest = each_reference(text, |before, name| {
+            let piece = if let Some(variable) = Variable::parse(name, globals) {
+                Piece::Variable(variable)
+            } else if !name.is_empty() && name.iter().all(u8::is_ascii_digit) {
+                Piece::Match(String::from_utf8_lossy(name).parse().unwrap_or(usize::MAX))
+            } else if name.contains(&b'.') && name.split(|&byte| byte == b'.').all(is_identifier) {
+                return Err(format!("`${{{}}}` names an unknown namespace", String::from_utf8_lossy(name)));
+            } else {
+                return Ok(false);
+            };
+            pieces.extend([Piece::Text(before.into()), piece]);
+            Ok(true)
+        })?;
+        if pieces.is_empty() {
+            return Ok(Self::Constant(text.into()));
+        }
+        pieces.push(Piece::Text(rest.into()));
+        Ok(Self::Pieces(pieces.into()))
+    }
+
+    /// As the script has it, with its variables unexpanded.
+    pub fn written(&self) -> String {
+        let piece = |piece: &Piece| match piece {
+            Piece::Text(text) => String::from_utf8_lossy(text).into_owned(),
+            Piece::Variable(variable) => format!("${{{}}}", variable.name),
+            Piece::Match(number) => format!("${{{number}}}"),
+        };
+        match self {
+            Self::Constant(text) => String::from_utf8_lossy(text).into(),
+            Self::Pieces(pieces) => pieces.iter().map(piece).collect(),
+        }
+    }
+
+    pub fn constant(&self) -> Option<&[u8]> {
+        if let Self::Constant(text) = self { Some(text) } else { None }
+    }
+}
+
+pub fn decode_characters(text: &[u8]) -> Result<Vec<u8>, String> {
+    let mut out = Vec::new();
+    let rest = each_reference(text, |before, inside| {
+        let Some((kind, numbers)) = str::from_utf8(inside).ok().and_then(|inside| inside.split_once(':'))
+        else {
+            return Ok(false);
+        };
+        let numbers: Vec<_> = numbers.split_ascii_whitespace().collect();
+        let is_hex = kind.eq_ignore_ascii_case("hex");
+        let fits = |number: &&str| {
+            number.bytes().all(|digit| digit.is_ascii_hexdigit()) && !(is_hex && number.len() > 2)
+        };
+        if !(is_hex || kind.eq_ignore_ascii_case("unicode"))
+            || numbers.is_empty()
+            || !numbers.iter().all(fits)
+        {
+            return Ok(false);
+        }
+        out.extend_from_slice(before);
+        for number in numbers {
+            match u32::from_str_radix(number, 16).ok().and_then(char::from_u32) {
+                Some(c) if is_hex => out.push(c as u8),
+                Some(c) => out.extend(c.to_string().bytes()),
+                None => return Err(format!("`{number}` is not a Unicode character")),
+            }
+        }
+        Ok(true)
+    })?;
+    Ok([&out, rest].concat())
+}
+
+/// In the order in which they apply (RFC 5229 §4.1).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Modifier {
+    Lower,
+    Upper,
+    LowerFirst,
+    UpperFirst,
+    QuoteWildcard,
+    QuoteRegex,
+    EncodeUrl,
+    Length,
+}
+
+impl Modifier {
+    pub fn apply(self, mut value: Vec<u8>) -> Vec<u8> {
+        let quote = |special: &[u8]| {
+            value
+                .iter()
+                .flat_map(|byte| special.contains(byte).then_some(b'\\').into_iter().chain([*byte]))
+                .collect()
+        };
+        match self {
+            Self::Lower => value.make_ascii_lowercase(),
+            Self::Upper => value.make_ascii_uppercase(),
+            Self::LowerFirst => value.iter_mut().take(1).for_each(u8::make_ascii_lowercase),
+            Self::UpperFirst => value.iter_mut().take(1).for_each(u8::make_ascii_uppercase),
+            Self::QuoteWildcard => return quote(br"*?\"),
+            Self::QuoteRegex => return quote(br"*?\.[](){}+|^$"),
+            Self::EncodeUrl => {
+                const RESERVED: &percent_encoding::AsciiSet =
+                    &percent_encoding::NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+                return percent_encoding::percent_encode(&value, RESERVED).to_string().into();
+            }
+            Self::Length => return String::from_utf8_lossy(&value).chars().count().to_string().into(),
+        }
+        value
+    }
+}
+
+/// The variables that one script can see.
+#[derive(Debug, Default)]
+pub struct Scope {
+    pub locals: HashMap<Box<str>, Vec<u8>>,
+    pub globals: HashMap<Box<str>, Vec<u8>>,
+    pub matches: Vec<Vec<u8>>,
+}
+
+impl Scope {
+    pub fn get(&self, variable: &Variable) -> &[u8] {
+        let values = if variable.is_global { &self.globals } else { &self.locals };
+        values.get(&variable.name).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn set(&mut self, variable: &Variable, mut value: Vec<u8>) -> Result<(), String> {
+        if value.len() > MAX_VALUE {
+            let is_character_start = |&end: &usize| value[end] & 0xC0 != 0x80;
+            value.truncate((MAX_VALUE - 3..=MAX_VALUE).rev().find(is_character_start).unwrap_or(MAX_VALUE));
+        }
+        let values = if variable.is_global { &mut self.globals } else { &mut self.locals };
+        values.insert(variable.name.clone(), value);
+        if values.len() > MAX_VARIABLES {
+            Err(format!("the script sets over {MAX_VARIABLES} variables"))
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn expand<'a>(&self, string: &'a Str) -> Result<Cow<'a, [u8]>, String> {
+        let pieces = match string {
+            Str::Constant(text) => return Ok(Cow::Borrowed(text)),
+            Str::Pieces(pieces) => pieces,
+        };
+        let mut out = Vec::new();
+        for piece in pieces {
+            out.extend_from_slice(match piece {
+                Piece::Text(text) => text,
+                Piece::Variable(variable) => self.get(variable),
+                Piece::Match(number) => self.matches.get(*number).map_or(&[], Vec::as_slice),
+            });
+            if out.len() > MAX_EXPANSION {
+                return Err(too_long());
+            }
+        }
+        Ok(out.into())
+    }
+
+    pub fn expand_all<'a>(&self, strings: &'a [Str]) -> Result<Vec<Cow<'a, [u8]>>, String> {
+        let mut total = 0;
+        let expand = |string| {
+            let value = self.expand(string)?;
+            total += value.len();
+            if total > MAX_EXPANSION { Err(too_long()) } else { Ok(value) }
+        };
+        strings.iter().map(expand).collect()
+    }
+}
+
+fn too_long() -> String {
+    format!("variables make a string or list of over {MAX_EXPANSION} bytes")
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    proptest! {
+        #![proptest_config(seeded(512))]
+
+        #[test]
+        fn a_value_is_substituted_once_and_the_rest_stays(noise in "[${}! ]{0,8}", value in "[a-z${}]{0,8}") {
+            let (mut scope, none) = (Scope::default(), HashSet::new());
+            scope.set(&Variable::parse(b"a", &none).unwrap(), value.clone().into()).unwrap();
+            let string = Str::with_variables(format!("{noise}${{A}}{noise}").as_bytes(), &none).unwrap();
+            prop_assert_eq!(scope.expand(&string).unwrap(), format!("{noise}{value}{noise}").into_bytes());
+        }
+
+        #[test]
+        fn encoded_characters_decode_to_what_was_encoded(c: char, noise in "[${}:! ]{0,8}") {
+            let encoded = format!("{noise}${{Unicode: {:x} }}${{hex:41 2}}${{hex:123}}", u32::from(c));
+            prop_assert_eq!(decode_characters(encoded.as_bytes()).unwrap(), format!("{noise}{c}A\u{2}${{hex:123}}").into_bytes());
+        }
+    }
+}

@@ -1,0 +1,40 @@
+//! A `[meter.NAME]`: a space of facts with the rules for counting in it.
+
+use std::time::Duration;
+
+use super::{Greylisting, Operation, Quota, Space};
+use crate::config::{MeterKind, MeterSection};
+
+#[derive(Clone, Debug)]
+pub struct Meter {
+    pub space: Space,
+    pub settings: MeterSection,
+}
+
+impl Meter {
+    pub fn new(name: &str, settings: &MeterSection) -> Self {
+        let lifetime = match settings.kind {
+            MeterKind::Throttle => settings.quota_time.0,
+            MeterKind::Greylisting | MeterKind::Simple => Duration::MAX,
+        };
+        let name = format!("{}.{}", settings.kind.name(), name.to_lowercase());
+        Self {
+            space: Space::new(&name, settings.max_entries.get() as usize, lifetime),
+            settings: settings.clone(),
+        }
+    }
+
+    pub fn throttle(&self, count: i8) -> Operation {
+        let quota = Quota::even(self.settings.quota, self.settings.quota_time.0);
+        Operation::Throttle { quota: Quota { penalize: self.settings.penalize, ..quota }, count }
+    }
+
+    pub fn greylist(&self) -> Operation {
+        let MeterSection { block_time, resubmit_time, inactivity_time, .. } = self.settings;
+        Operation::Greylist(Greylisting {
+            block: block_time.0,
+            resubmit: resubmit_time.0,
+            inactivity: inactivity_time.0,
+        })
+    }
+}

@@ -1,0 +1,85 @@
+//! Many patterns in which `*` is the only wildcard, matched in one pass.
+
+use std::collections::HashMap;
+
+use aho_corasick::AhoCorasick;
+use memchr::memmem;
+
+#[derive(Debug, Default)]
+pub struct Wildcards {
+    patterns: Vec<String>,
+    /// Finds each pattern's longest stretch of plain text.
+    stretches: Option<AhoCorasick>,
+    by_stretch: Vec<Vec<usize>>,
+    /// Those that have none.
+    always: Vec<usize>,
+}
+
+impl Wildcards {
+    /// Letter case counts.
+    pub fn new(patterns: impl IntoIterator<Item = String>) -> Self {
+        let patterns: Vec<_> = patterns.into_iter().collect();
+        let mut filed = HashMap::<&str, Vec<usize>>::new();
+        for (index, pattern) in patterns.iter().enumerate() {
+            filed
+                .entry(pattern.split('*').max_by_key(|stretch| stretch.len()).unwrap_or_default())
+                .or_default()
+                .push(index);
+        }
+        let mut always = filed.remove("").unwrap_or_default();
+        let (stretches, by_stretch): (Vec<_>, Vec<_>) = filed.into_iter().unzip();
+        let stretches = if stretches.is_empty() { None } else { AhoCorasick::new(stretches).ok() };
+        if stretches.is_none() {
+            always.extend(by_stretch.iter().flatten());
+        }
+        Self { patterns, stretches, by_stretch, always }
+    }
+
+    /// For domain names and addresses, which must be looked up in lower case.
+    pub fn of_names<'a>(patterns: impl IntoIterator<Item = &'a String>) -> Self {
+        Self::new(patterns.into_iter().map(|pattern| pattern.trim_end_matches('.').to_lowercase()))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.patterns.is_empty()
+    }
+
+    /// A pattern that covers all of `text`.
+    pub fn find(&self, text: impl AsRef<[u8]>) -> Option<&str> {
+        let text = text.as_ref();
+        let hits = self.stretches.iter().flat_map(|stretches| stretches.find_overlapping_iter(text));
+        let mut hits: Vec<_> = hits.map(|hit| hit.pattern().as_usize()).collect();
+        hits.sort_unstable();
+        hits.dedup();
+        let candidates = self.always.iter().chain(hits.iter().flat_map(|&hit| &self.by_stretch[hit]));
+        candidates.map(|&index| &*self.patterns[index]).find(|pattern| covers(pattern, text))
+    }
+}
+
+pub fn covers(pattern: &str, text: &[u8]) -> bool {
+    let Some((first, rest)) = pattern.split_once('*') else { return pattern.as_bytes() == text };
+    let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
+    let between = text.strip_prefix(first.as_bytes()).and_then(|text| text.strip_suffix(last.as_bytes()));
+    let after =
+        |text, stretch: &str| memmem::find(text, stretch.as_bytes()).map(|at| &text[at + stretch.len()..]);
+    between.and_then(|text| middle.split('*').try_fold(text, after)).is_some()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    proptest! {
+        #![proptest_config(seeded(256))]
+
+        #[test]
+        fn the_set_agrees_with_a_regular_expression(patterns in prop::collection::vec("[abA*]{0,5}", 1..4), text in "[abA]{0,6}") {
+            let either = format!("^({})$", patterns.join("|").replace('*', ".*"));
+            let expected = regex_automata::meta::Regex::new(&either).unwrap().is_match(&text);
+            prop_assert_eq!(Wildcards::new(patterns).find(&text).is_some(), expected);
+        }
+    }
+}

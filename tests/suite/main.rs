@@ -1,0 +1,11 @@
+//! Tests of the real binary. Those marked `ignore` need a real server, and `tests/run` runs them.
+
+mod support;
+
+mod commands;
+mod milter;
+mod mtas;
+mod pigeonhole;
+mod protection;
+mod sieve;
+mod tables;

@@ -1,0 +1,216 @@
+//! Plays the MTA's side of the milter protocol, honouring what is negotiated as Postfix does.
+//! The benchmark uses it too.
+
+use std::io::{self, BufReader, Read, Write};
+use std::net::TcpStream;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::Duration;
+
+use indymilter::ProtoOpts;
+
+pub trait Socket: Read + Write + Send {}
+
+impl<T: Read + Write + Send> Socket for T {}
+
+pub struct Milter {
+    stream: BufReader<Box<dyn Socket>>,
+    unsent: Vec<u8>,
+    pub options: ProtoOpts,
+    /// The changes that the last message was given, each as its letter and its strings.
+    pub changes: Vec<String>,
+    /// How many bytes of body the milter has let us send.
+    pub body_sent: usize,
+}
+
+const TIMEOUT: Option<Duration> = Some(Duration::from_secs(120));
+
+impl Milter {
+    pub fn tcp(port: u16) -> Self {
+        let stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
+        stream.set_nodelay(true).and_then(|()| stream.set_read_timeout(TIMEOUT)).unwrap();
+        Self::negotiate(Box::new(stream))
+    }
+
+    pub fn unix(path: &Path) -> Self {
+        Self::negotiate(Box::new(UnixStream::connect(path).unwrap()))
+    }
+
+    fn negotiate(stream: Box<dyn Socket>) -> Self {
+        let mut milter = Self {
+            stream: BufReader::new(stream),
+            unsent: Vec::new(),
+            options: ProtoOpts::empty(),
+            changes: Vec::new(),
+            body_sent: 0,
+        };
+        milter.put(
+            b'O',
+            &[&6_u32.to_be_bytes(), &0x1FF_u32.to_be_bytes(), &ProtoOpts::all().bits().to_be_bytes()],
+        );
+        let (_, answer) = milter.receive().unwrap();
+        milter.options = ProtoOpts::from_bits_truncate(u32::from_be_bytes(answer[8..12].try_into().unwrap()));
+        milter
+    }
+
+    pub fn put(&mut self, kind: u8, parts: &[&[u8]]) {
+        self.unsent.extend((parts.iter().map(|part| part.len()).sum::<usize>() as u32 + 1).to_be_bytes());
+        self.unsent.push(kind);
+        parts.iter().for_each(|part| self.unsent.extend_from_slice(part));
+    }
+
+    pub fn flush(&mut self) -> io::Result<()> {
+        let result = self.stream.get_mut().write_all(&self.unsent);
+        self.unsent.clear();
+        result
+    }
+
+    fn receive(&mut self) -> io::Result<(u8, Vec<u8>)> {
+        self.flush()?;
+        let mut start = [0; 5];
+        self.stream.read_exact(&mut start)?;
+        let mut payload = vec![0; u32::from_be_bytes(start[..4].try_into().unwrap()) as usize - 1];
+        self.stream.read_exact(&mut payload).map(|()| (start[4], payload))
+    }
+
+    /// `continue`, `accept`, `discard`, `skip`, `closed`, or an SMTP reply.
+    fn answer(&mut self) -> String {
+        loop {
+            let Ok((kind, payload)) = self.receive() else { return "closed".into() };
+            let strings = |from: usize| {
+                String::from_utf8_lossy(&payload[from..]).trim_end_matches('\0').replace('\0', "|")
+            };
+            return match kind {
+                b'c' => "continue".into(),
+                b'a' => "accept".into(),
+                b'd' => "discard".into(),
+                b's' => "skip".into(),
+                b'r' => "550".into(),
+                b't' => "451".into(),
+                b'y' => strings(0),
+                _ => {
+                    self.changes.push(format!(
+                        "{} {}",
+                        char::from(kind),
+                        strings(if matches!(kind, b'i' | b'm') { 4 } else { 0 })
+                    ));
+                    continue;
+                }
+            };
+        }
+    }
+
+    fn command(&mut self, kind: u8, parts: &[&[u8]], left_out: ProtoOpts, silent: ProtoOpts) -> String {
+        if !self.options.intersects(left_out) {
+            self.put(kind, parts);
+        }
+        if self.options.intersects(left_out | silent) { "continue".into() } else { self.answer() }
+    }
+
+    /// `pairs` are names and values, parted by spaces.
+    pub fn macros(&mut self, command: u8, pairs: &str) {
+        self.put(b'D', &[&[command], pairs.replace(' ', "\0").as_bytes(), b"\0"]);
+    }
+
+    /// Connects and says HELO. An empty `ip` is an unknown address family.
+    pub fn connect(&mut self, ip: &str) -> String {
+        self.macros(b'C', "j mx.example.org v Postfix {daemon_addr} 127.0.0.1 {daemon_port} 25");
+        let family: &[u8] = if ip.is_empty() {
+            b"U"
+        } else if ip.contains(':') {
+            b"6\xC0\0"
+        } else {
+            b"4\xC0\0"
+        };
+        let answer = self.command(
+            b'C',
+            &[b"client.test\0", family, ip.as_bytes(), b"\0"],
+            ProtoOpts::NO_CONNECT,
+            ProtoOpts::NOREPLY_CONNECT,
+        );
+        if answer != "continue" {
+            return answer;
+        }
+        self.command(b'H', &[b"client.test\0"], ProtoOpts::NO_HELO, ProtoOpts::NOREPLY_HELO)
+    }
+
+    pub fn mail(&mut self, sender: impl AsRef<[u8]>) -> String {
+        self.changes.clear();
+        self.command(b'M', &[b"<", sender.as_ref(), b">\0"], ProtoOpts::NO_MAIL, ProtoOpts::NOREPLY_MAIL)
+    }
+
+    pub fn rcpt(&mut self, recipient: &str) -> String {
+        self.macros(b'R', "i Q1");
+        let domain: &[u8] = if recipient.contains('@') { b"" } else { b"@example.org" };
+        self.command(
+            b'R',
+            &[b"<", recipient.as_bytes(), domain, b">\0"],
+            ProtoOpts::NO_RCPT,
+            ProtoOpts::NOREPLY_RCPT,
+        )
+    }
+
+    /// `head` has LF line ends, and `body` CRLF.
+    pub fn content(&mut self, head: impl AsRef<[u8]>, body: &[u8]) -> String {
+        let mut answer = self.command(b'T', &[], ProtoOpts::NO_DATA, ProtoOpts::NOREPLY_DATA);
+        let mut rest = head.as_ref().trim_ascii_end();
+        while answer == "continue" && !rest.is_empty() {
+            let end = rest
+                .windows(2)
+                .position(|pair| pair[0] == b'\n' && !matches!(pair[1], b' ' | b'\t'))
+                .unwrap_or(rest.len());
+            let (name, value) = rest[..end].split_at(rest.iter().position(|&byte| byte == b':').unwrap());
+            let value = if self.options.contains(ProtoOpts::LEADING_SPACE) {
+                &value[1..]
+            } else {
+                value[1..].trim_ascii_start()
+            };
+            answer = self.command(
+                b'L',
+                &[name, b"\0", value, b"\0"],
+                ProtoOpts::NO_HEADER,
+                ProtoOpts::NOREPLY_HEADER,
+            );
+            rest = &rest[rest.len().min(end + 1)..];
+        }
+        if answer == "continue" {
+            answer = self.command(b'N', &[], ProtoOpts::NO_EOH, ProtoOpts::NOREPLY_EOH);
+        }
+        for chunk in body.chunks(65_535) {
+            if answer != "continue" || self.options.contains(ProtoOpts::NO_BODY) {
+                break;
+            }
+            self.body_sent += chunk.len();
+            answer = self.command(b'B', &[chunk], ProtoOpts::NO_BODY, ProtoOpts::NOREPLY_BODY);
+            if chunk.len() == 65_535 && self.flush().is_err() {
+                return "closed".into();
+            }
+        }
+        if matches!(&*answer, "continue" | "skip") {
+            answer = self.command(b'E', &[], ProtoOpts::empty(), ProtoOpts::empty());
+        }
+        if answer == "continue" { "accept".into() } else { answer }
+    }
+
+    /// The first answer that is not `continue`.
+    pub fn send(&mut self, sender: &str, recipients: &[&str], head: impl AsRef<[u8]>, body: &[u8]) -> String {
+        let mut answer = self.mail(sender);
+        for recipient in recipients {
+            if answer == "continue" {
+                answer = self.rcpt(recipient);
+            }
+        }
+        if answer == "continue" {
+            answer = self.content(head, body);
+        }
+        self.put(b'A', &[]);
+        answer
+    }
+}
+
+impl Drop for Milter {
+    fn drop(&mut self) {
+        self.put(b'Q', &[]);
+        let _ = self.flush();
+    }
+}
