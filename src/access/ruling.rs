@@ -97,7 +97,8 @@ impl Ruling {
                         Ok(true) => {}
                         Ok(false) => refusal = Some(String::new()),
                         Err(error) => {
-                            return self.fail(rule("I"), format!("cannot look up the group {group}: {error}"));
+                            return self
+                                .fail(rule("I"), format!("cannot look up the group {group}: {error}"));
                         }
                     }
                 }

@@ -11,7 +11,7 @@ use crate::clock::{DAY, HOUR, MINUTE};
 
 /// Declares a section with each key's default beside it. A key without one has its type's.
 macro_rules! section {
-    ($(#[$meta:meta])* $name:ident { $($(#[$key_meta:meta])* $key:ident: $type:ty $(= $default:expr)?,)+ }) => {
+    ($(#[$meta:meta])* $name:ident { $($(#[$key_meta:meta])* $key:ident: $type:ty $(= $default:expr)?),+ $(,)? }) => {
         $(#[$meta])*
         #[derive(Clone, Debug, PartialEq, serde::Deserialize)]
         #[serde(default, deny_unknown_fields)]

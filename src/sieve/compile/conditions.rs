@@ -81,7 +81,11 @@ impl Compiler<'_> {
                 ));
             }
             ("allof" | "anyof", ..) => {
-                return Err(Fault::new(at, "the tests are not in brackets", format!("write `{name} (A, B)`")));
+                return Err(Fault::new(
+                    at,
+                    "the tests are not in brackets",
+                    format!("write `{name} (A, B)`"),
+                ));
             }
             (_, [next, ..], _) => {
                 return Err(Fault::new(

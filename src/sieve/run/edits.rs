@@ -133,12 +133,18 @@ impl Machine<'_> {
             part: 0,
             spam_score: None,
         };
-        let mut places = BTreeSet::new();
+        let (mut places, mut captures) = (BTreeSet::new(), None);
         for (place, field) in view.fields(fields)? {
             let found = keys
                 .as_ref()
                 .map(|keys| keys.find(field.decoded().as_bytes(), self.world.library, &mut self.budget));
-            places.extend(found.transpose()?.is_none_or(|found| found.is_some()).then_some(place));
+            if let Some(found) = found.transpose()?.unwrap_or(Some(None)) {
+                places.insert(place);
+                captures = found.or(captures);
+            }
+        }
+        if let Some(captures) = captures {
+            self.scope.matches = captures;
         }
         self.effects.carried.version.delete(self.world.message, &places);
         Ok(())

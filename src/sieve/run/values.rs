@@ -100,7 +100,9 @@ impl Machine<'_> {
             part: self.current_part(),
             spam_score: carried.spam_score,
         };
-        let Some(values) = view.values(source)? else { return Ok(false) };
+        let Some(values) = view.values(source, matches!(matching.kind, MatchType::Count(_)))? else {
+            return Ok(false);
+        };
         if let MatchType::Count(relation) = matching.kind {
             let counts = |value: &&Cow<'_, [u8]>| match source {
                 Source::Strings(_) | Source::Environment(_) | Source::Envelope(..) => !value.is_empty(),
@@ -199,7 +201,9 @@ impl<'a> View<'a> {
     }
 
     /// `None` if the test is false whatever its match type.
-    fn values(&self, source: &'a Source) -> Step<Option<Values<'a>>> {
+    fn values(&self, source: &'a Source, is_counting: bool) -> Step<Option<Values<'a>>> {
+        // RFC 5231 §4.2: it is addresses that are counted, whatever their parts.
+        let chosen = |part: &AddressPart| if is_counting { AddressPart::All } else { *part };
         let world = self.world;
         let mut values = Values::new();
         match source {
@@ -214,17 +218,18 @@ impl<'a> View<'a> {
             Source::Address(fields, part) => {
                 for (_, field) in self.fields(fields)? {
                     match parse_list(&field.unfolded()) {
-                        Some(addresses) => values
-                            .extend(addresses.iter().filter_map(|address| self.address_part(address, *part))),
+                        Some(addresses) => values.extend(
+                            addresses.iter().filter_map(|address| self.address_part(address, chosen(part))),
+                        ),
                         // RFC 5228 §2.7.4: what is no address has no parts.
-                        None => values
-                            .extend((*part == AddressPart::All).then(|| field.decoded().as_bytes().into())),
+                        None if is_counting || *part != AddressPart::All => {}
+                        None => values.push(field.decoded().as_bytes().into()),
                     }
                 }
             }
             Source::Envelope(names, part) => {
                 for name in self.scope.expand_all(names)? {
-                    self.envelope(&name.to_ascii_lowercase(), *part, &mut values);
+                    self.envelope(&name.to_ascii_lowercase(), chosen(part), &mut values);
                 }
             }
             Source::Date(fields, zone, part) => {
@@ -266,6 +271,12 @@ impl<'a> View<'a> {
 
     fn mime_values(&self, field: &Field, wanted: &MimeValue, values: &mut Values<'_>) -> Step<()> {
         let parsed = ContentType::parse(field).unwrap_or_default();
+        // The parser gives these in lower case, and a test sees them as they were written.
+        let written = field.unfolded();
+        let as_written = |text: String| {
+            let found = written.to_ascii_lowercase().find(&text);
+            owned(found.map_or(&*text, |at| &written[at..at + text.len()]))
+        };
         let has_type = field.is("Content-Type") || field.is("Content-Disposition");
         match wanted {
             MimeValue::Parameters(names) => {
@@ -278,9 +289,9 @@ impl<'a> View<'a> {
                 );
             }
             _ if !has_type => values.push(owned("")),
-            MimeValue::Type => values.push(owned(parsed.kind)),
-            MimeValue::Subtype => values.push(owned(parsed.subtype)),
-            MimeValue::ContentType => values.push(owned(parsed.to_string())),
+            MimeValue::Type => values.push(as_written(parsed.kind)),
+            MimeValue::Subtype => values.push(as_written(parsed.subtype)),
+            MimeValue::ContentType => values.push(as_written(parsed.to_string())),
         }
         Ok(())
     }

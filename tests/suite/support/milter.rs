@@ -23,7 +23,7 @@ pub struct Milter {
     pub body_sent: usize,
 }
 
-const TIMEOUT: Option<Duration> = Some(Duration::from_secs(120));
+const TIMEOUT: Option<Duration> = Some(Duration::from_secs(60));
 
 impl Milter {
     pub fn tcp(port: u16) -> Self {

@@ -83,10 +83,10 @@ impl Mta {
                         &[include_str!("postfix-main.cf"), &snippet("postfix/main.cf"), extra, "\n"].concat(),
                     ),
                 );
-                site.write(
-                    "mta/master.cf",
-                    fill(include_str!("postfix-master.cf")) + &snippet("postfix/master.cf"),
-                );
+                // A socket is named relative to the queue folder, which is where a chroot puts smtpd.
+                let chroot = if extra.contains("unix:") { "n - y" } else { "n - n" };
+                let services = include_str!("postfix-master.cf").replacen("n - n", chroot, 1);
+                site.write("mta/master.cf", fill(&services) + &snippet("postfix/master.cf"));
                 // Postfix waits for files that are less than a second old.
                 "touch -d '1 min ago' *.cf && chown postfix data && mkdir -m 755 queue/pid && cd queue && \
                  mkdir -m 700 incoming active deferred defer bounce hold corrupt flush saved trace private && \

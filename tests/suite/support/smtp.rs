@@ -26,10 +26,11 @@ impl Client {
                 &SocketAddr::new(if source.is_ipv4() { [127, 0, 0, 1].into() } else { source }, port).into(),
             )
             .unwrap();
-        socket.set_read_timeout(Some(4 * PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
         socket.set_tcp_nodelay(true).unwrap();
         let mut client = Self { stream: BufReader::new(socket.into()), banner: String::new() };
         client.banner = client.reply();
+        assert!(!client.banner.is_empty(), "the MTA gave no greeting");
         client
     }
 
