@@ -3,6 +3,7 @@
 mod support;
 
 mod commands;
+mod faults;
 mod milter;
 mod mtas;
 mod pigeonhole;

@@ -301,6 +301,7 @@ impl Generator {
                 self.pick(&["keep;\n", "KEEP;\n", "fileinto \"INBOX\";\n"]).into()
             }
             22 => self.pick(&["discard;\n", "discard;\n", "stop;\n", "reject text:\nNo.\n.\n;\n"]).into(),
+            23 if self.rng.bool() => "reject \"No\";\n".into(),
             _ => self.probe(),
         }
     }
