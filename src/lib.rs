@@ -7,6 +7,9 @@
 
 // Front ends.
 mod cli;
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals;
 mod milter;
 mod monitor;
 

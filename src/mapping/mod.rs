@@ -79,7 +79,7 @@ impl Entry {
 /// Where a mappings file or a general database comes from.
 enum Source<'a> {
     Path(&'a Path),
-    #[cfg(any(test, fuzzing))]
+    #[cfg(any(test, feature = "internals"))]
     Text(&'a str),
 }
 
@@ -93,7 +93,7 @@ impl Source<'_> {
         let mut reader = Reader { loader, config_folder, visit };
         match self {
             Self::Path(path) => reader.read(path, 0),
-            #[cfg(any(test, fuzzing))]
+            #[cfg(any(test, feature = "internals"))]
             Self::Text(text) => {
                 reader.walk(&Arc::new(TextFile::new("text", *text)), config_folder, usize::MAX / 2)
             }
@@ -112,7 +112,7 @@ impl Mappings {
     }
 
     /// Includes are refused.
-    #[cfg(any(test, fuzzing))]
+    #[cfg(any(test, feature = "internals"))]
     pub fn from_text(mappings: &str, general: &str) -> (Self, crate::diagnostic::Report) {
         let mut loader = Loader::default();
         (

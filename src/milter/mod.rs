@@ -12,7 +12,7 @@ mod connection;
 mod listener;
 mod log;
 mod macros;
-mod wire;
+pub mod wire;
 
 use std::sync::Arc;
 use std::time::Duration;

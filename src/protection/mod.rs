@@ -13,7 +13,7 @@ mod spf;
 use std::collections::{HashMap, HashSet};
 use std::ops::ControlFlow;
 
-use self::address_list::AddressList;
+pub use self::address_list::AddressList;
 pub use self::class::{Class, Standing, blocks};
 pub use self::recipient::Arrival;
 use self::routes::Route;

@@ -1,0 +1,204 @@
+//! The filters under test, each set up with the same policy.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use indymilter::{Callbacks, ProtoOpts, Status};
+
+use crate::load::{BODY, head};
+use crate::support::milter::Milter;
+use crate::support::{Process, Server, Site, eventually};
+
+const SUBJECT_RULES: usize = 20;
+
+pub fn subnet(number: usize) -> String {
+    format!("{}.{}.{}", 10 + (number >> 16), (number >> 8) & 255, number & 255)
+}
+
+/// Ours, with so many blocked subnets and as many blocked senders.
+pub fn site(entries: usize, settings: &str) -> Site {
+    let subnets: String =
+        (0..entries).map(|number| format!(" TCP|*|*|$({}.0/24)|*  $N\n", subnet(number))).collect();
+    let senders: String =
+        (0..entries).map(|number| format!(" *|MAIL|*|pest{number}@example.net|*  $N\n")).collect();
+    let rules: String = (0..SUBJECT_RULES)
+        .map(|number| {
+            format!(
+                "if header :contains \"Subject\" \"banned phrase {number:02}\" {{ reject \"No\"; stop; }}\n"
+            )
+        })
+        .collect();
+    let site = Site::new("");
+    site.write("sievegate.toml", format!("site.domains = ['example.org']\naccess.mappings = 'mappings'\nsieve.system = 'system.sieve'\n{settings}"));
+    site.with("mappings", format!("PORT_ACCESS\n{subnets}FROM_ACCESS\n{senders}"))
+        .with("system.sieve", format!("require \"reject\";\n{rules}"))
+}
+
+pub const UNIX: &str = "milter.listen = 'unix:milter.sock'\nmilter.socket_mode = '0666'\n";
+
+pub struct Sievegate {
+    pub server: Server,
+    pub site: Site,
+}
+
+impl Sievegate {
+    pub fn start(site: Site) -> Self {
+        Self { server: site.serve(), site }
+    }
+
+    pub fn socket(&self) -> PathBuf {
+        self.site.path("milter.sock")
+    }
+}
+
+/// A peer's process, and the folder that holds its socket.
+pub struct Peer {
+    process: Process,
+    pub site: Site,
+}
+
+impl Peer {
+    fn start(site: Site, command: &mut Command) -> Self {
+        let peer = Self {
+            process: Process::start(
+                command.stdout(Stdio::null()).stderr(File::create(site.path("log")).unwrap()),
+            ),
+            site,
+        };
+        eventually("a peer's socket", || peer.socket().exists().then_some(()));
+        peer
+    }
+
+    pub fn socket(&self) -> PathBuf {
+        self.site.path("milter.sock")
+    }
+
+    /// A self-scanning milter proxy with only multimap loaded, and one worker for each core.
+    pub fn rspamd(entries: usize) -> Self {
+        let site = Site::new("");
+        site.write(
+            "subnets",
+            (0..entries).map(|number| format!("{}.0/24\n", subnet(number))).collect::<String>(),
+        );
+        site.write(
+            "senders",
+            (0..entries).map(|number| format!("pest{number}@example.net\n")).collect::<String>(),
+        );
+        site.write(
+            "subjects",
+            (0..SUBJECT_RULES).map(|number| format!("/banned phrase {number:02}/i\n")).collect::<String>(),
+        );
+        let workers = std::thread::available_parallelism().unwrap().to_string();
+        site.write(
+            "rspamd.conf",
+            include_str!("rspamd.conf")
+                .replace("@FOLDER@", site.folder.path().to_str().unwrap())
+                .replace("@WORKERS@", &workers),
+        );
+        let mut command = Command::new("rspamd");
+        command.args(["--no-fork", "--insecure", "-c"]).arg(site.path("rspamd.conf"));
+        let peer = Self::start(site, &mut command);
+        eventually("Rspamd's maps", || refuses(&peer.socket()).iter().all(|&refused| refused).then_some(()));
+        peer
+    }
+
+    /// indymilter with no-reply options and its unused stages off. It also listens on its site's port.
+    pub fn do_nothing() -> Self {
+        let site = Site::new("");
+        let mut command = Command::new(std::env::current_exe().unwrap());
+        command.arg("do-nothing").arg(site.path("milter.sock")).arg(site.milter_port.to_string());
+        Self::start(site, &mut command)
+    }
+}
+
+impl Drop for Peer {
+    fn drop(&mut self) {
+        self.process.signal(nix::sys::signal::Signal::SIGTERM);
+        let _ = self.process.0.wait();
+    }
+}
+
+/// Whether a blocked subnet, a blocked sender and a banned subject are refused, and plain mail is not.
+fn refuses(socket: &Path) -> [bool; 4] {
+    let is_refused = |ip: &str, sender: &str, subject: &str| {
+        let mut milter = Milter::unix(socket);
+        let answer = milter.connect(ip);
+        (if answer == "continue" { milter.send(sender, &["ann"], head(subject), &BODY) } else { answer })
+            .starts_with('5')
+    };
+    [
+        is_refused(&format!("{}.9", subnet(999)), "shop@example.com", "hello"),
+        is_refused("192.0.2.1", "pest999@example.net", "hello"),
+        is_refused("192.0.2.1", "shop@example.com", "a Banned Phrase 19 here"),
+        !is_refused("192.0.2.1", "shop@example.com", "hello"),
+    ]
+}
+
+/// A misconfigured filter looks fast.
+pub fn verify(name: &str, socket: &Path) {
+    assert_eq!(refuses(socket), [true; 4], "{name} does not enforce the policy");
+}
+
+/// Sets the two options that spare a TCP milter the 40 ms stall, as ours does.
+struct Prompt(tokio::net::TcpListener);
+
+struct PromptStream(tokio::net::TcpStream);
+
+impl indymilter::Listener for Prompt {
+    type Io = tokio::io::Join<PromptStream, tokio::net::TcpStream>;
+
+    fn poll_accept(
+        &mut self,
+        context: &mut std::task::Context<'_>,
+    ) -> std::task::Poll<std::io::Result<Self::Io>> {
+        let (stream, _) = std::task::ready!(self.0.poll_accept(context))?;
+        stream.set_nodelay(true)?;
+        let stream = stream.into_std()?;
+        let reader = PromptStream(tokio::net::TcpStream::from_std(stream.try_clone()?)?);
+        std::task::Poll::Ready(Ok(tokio::io::join(reader, tokio::net::TcpStream::from_std(stream)?)))
+    }
+}
+
+impl tokio::io::AsyncRead for PromptStream {
+    fn poll_read(
+        mut self: std::pin::Pin<&mut Self>,
+        context: &mut std::task::Context<'_>,
+        buffer: &mut tokio::io::ReadBuf<'_>,
+    ) -> std::task::Poll<std::io::Result<()>> {
+        let result = std::pin::Pin::new(&mut self.0).poll_read(context, buffer);
+        if result.is_pending() {
+            socket2::SockRef::from(&self.0).set_tcp_quickack(true)?;
+        }
+        result
+    }
+}
+
+#[tokio::main]
+pub async fn serve_nothing(socket: &str, port: u16) {
+    let callbacks = || {
+        Callbacks::<()>::new()
+            .on_negotiate(|context, _, _| {
+                context.requested_opts |= ProtoOpts::NOREPLY_CONNECT
+                    | ProtoOpts::NOREPLY_MAIL
+                    | ProtoOpts::NOREPLY_RCPT
+                    | ProtoOpts::NOREPLY_HEADER
+                    | ProtoOpts::NOREPLY_BODY;
+                Box::pin(async { Status::Continue })
+            })
+            .on_connect(|_, _, _| Box::pin(async { Status::Noreply }))
+            .on_mail(|_, _| Box::pin(async { Status::Noreply }))
+            .on_rcpt(|_, _| Box::pin(async { Status::Noreply }))
+            .on_header(|_, _, _| Box::pin(async { Status::Noreply }))
+            .on_body(|_, _| Box::pin(async { Status::Noreply }))
+            .on_eom(|_| Box::pin(async { Status::Accept }))
+    };
+    let tcp = Prompt(tokio::net::TcpListener::bind(("127.0.0.1", port)).await.unwrap());
+    let unix = tokio::net::UnixListener::bind(socket).unwrap();
+    std::fs::set_permissions(socket, std::os::unix::fs::PermissionsExt::from_mode(0o666)).unwrap();
+    let for_ever = std::future::pending::<()>;
+    let _ = tokio::join!(
+        tokio::spawn(indymilter::run(tcp, callbacks(), Default::default(), for_ever())),
+        tokio::spawn(indymilter::run(unix, callbacks(), Default::default(), for_ever())),
+    );
+}

@@ -1,0 +1,89 @@
+//! The load, and how it is measured: rivals take turns, and each gets its median.
+
+use std::path::Path;
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+use crate::support::milter::Milter;
+
+const ROUNDS: usize = 5;
+const ROUND: Duration = Duration::from_millis(1000);
+
+pub static BODY: LazyLock<Vec<u8>> = LazyLock::new(|| body(4096));
+
+pub fn body(size: usize) -> Vec<u8> {
+    b"The quick brown fox jumps over the lazy dog, again and again.\r\n"
+        .iter()
+        .copied()
+        .cycle()
+        .take(size / 63 * 63)
+        .collect()
+}
+
+/// Fifteen fields.
+pub fn head(subject: &str) -> String {
+    let others: String = (0..8).map(|number| format!("X-Field-{number}: some ordinary value\n")).collect();
+    format!(
+        "From: Shop <shop@example.com>\nTo: ann@example.org\nSubject: {subject}\nDate: Mon, 5 Jan 2026 09:00:00 +0000\n\
+         Message-ID: <1@example.com>\nMIME-Version: 1.0\nContent-Type: text/plain\n{others}"
+    )
+}
+
+#[derive(Clone, Copy)]
+pub struct Load<'a> {
+    pub clients: usize,
+    pub body: &'a [u8],
+    /// Recipients are drawn from this many users.
+    pub users: usize,
+    pub answer: &'a str,
+}
+
+impl Load<'static> {
+    pub fn plain() -> Self {
+        Self { clients: 8, body: &BODY, users: 1, answer: "accept" }
+    }
+}
+
+impl Load<'_> {
+    /// One connection for one message, from a client and a sender that are not blocked.
+    pub fn send(&self, socket: &Path, head: &str, user: usize) {
+        let (mut milter, number) = (Milter::unix(socket), fastrand::u16(..));
+        assert_eq!(milter.connect(&format!("198.18.{}.{}", number >> 8, number & 255)), "continue");
+        assert_eq!(
+            milter.send(&format!("shop{number}@example.com"), &[&format!("user{user}")], head, self.body),
+            self.answer
+        );
+    }
+
+    /// Messages a second.
+    pub fn rate(&self, socket: &Path) -> f64 {
+        let (started, head) = (Instant::now(), head("An ordinary subject of ordinary length"));
+        let client = || {
+            (0..10_000_000)
+                .take_while(|_| started.elapsed() < ROUND)
+                .map(|_| self.send(socket, &head, fastrand::usize(..self.users)))
+                .count()
+        };
+        let sent: usize = std::thread::scope(|scope| {
+            let clients: Vec<_> = (0..self.clients).map(|_| scope.spawn(client)).collect();
+            clients.into_iter().map(|client| client.join().unwrap()).sum()
+        });
+        sent as f64 / started.elapsed().as_secs_f64()
+    }
+}
+
+/// The median of each measurement. They alternate, after one round that is not counted.
+pub fn alternate<const N: usize>(measurements: [&dyn Fn() -> f64; N]) -> [f64; N] {
+    let rounds: Vec<_> = (0..=ROUNDS).map(|_| measurements.map(|measure| measure())).collect();
+    std::array::from_fn(|index| {
+        let mut values: Vec<_> = rounds[1..].iter().map(|round| round[index]).collect();
+        values.sort_by(f64::total_cmp);
+        values[ROUNDS / 2]
+    })
+}
+
+pub fn seconds(work: impl FnOnce()) -> f64 {
+    let started = Instant::now();
+    work();
+    started.elapsed().as_secs_f64()
+}
