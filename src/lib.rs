@@ -7,9 +7,11 @@
 
 // Front ends.
 mod cli;
+mod console;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals;
+mod managesieve;
 mod milter;
 mod monitor;
 
@@ -48,6 +50,7 @@ mod site;
 #[cfg(test)]
 mod testing;
 mod text_file;
+mod tls;
 mod trace;
 mod wildcard;
 

@@ -141,6 +141,24 @@ pub fn read_bytes(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
     if bytes.len() as u64 > limit { Err(too_large()) } else { Ok(bytes) }
 }
 
+/// Replaces or removes a file. A reader sees the old one or the new, and never a part.
+pub fn replace(path: &Path, content: Option<&[u8]>) -> io::Result<()> {
+    use std::io::Write;
+    use std::os::unix::fs::PermissionsExt;
+    let folder = path.parent().unwrap_or(Path::new("."));
+    let Some(content) = content else {
+        return std::fs::remove_file(path)
+            .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) });
+    };
+    std::fs::create_dir_all(folder)?;
+    let mut file =
+        tempfile::Builder::new().permissions(std::fs::Permissions::from_mode(0o640)).tempfile_in(folder)?;
+    file.write_all(content)?;
+    file.as_file().sync_all()?;
+    file.persist(path)?;
+    std::fs::File::open(folder)?.sync_all()
+}
+
 pub fn unreadable(name: &str, error: &io::Error) -> Diagnostic {
     let cure = match error.kind() {
         io::ErrorKind::NotFound => "create the file, or correct the path that names it",

@@ -89,6 +89,9 @@ impl Peer {
             "subjects",
             (0..SUBJECT_RULES).map(|number| format!("/banned phrase {number:02}/i\n")).collect::<String>(),
         );
+        site.write("init.lua", "require 'global_functions' ()\n");
+        // The full list of public suffixes takes long to compile, and the policy needs none.
+        site.write("suffixes", "com\nnet\norg\n");
         let workers = std::thread::available_parallelism().unwrap().to_string();
         site.write(
             "rspamd.conf",

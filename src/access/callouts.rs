@@ -1,12 +1,13 @@
-//! The built-in callouts: dns_verify, conn_throttle and MeterMaid.
+//! The built-in callouts: dns_verify, conn_throttle, MeterMaid and LDAP.
 
 use std::cmp::Ordering;
 use std::net::IpAddr;
 
-use super::Access;
+use super::{Access, ldap_url};
 use crate::address::parse_ip;
 use crate::clock::{DAY, MINUTE, Time};
 use crate::config::MeterKind;
+use crate::directory::ldap::Freshness;
 use crate::dns::{Resolver, list};
 use crate::lookup::Lookup;
 use crate::mapping::{
@@ -28,6 +29,8 @@ pub struct Ledger {
     charges: Vec<Pending>,
     refunded: Vec<Pending>,
     pub has_greylisted: bool,
+    /// Whether a table went on past a look-up that could not tell.
+    pub has_doubted: bool,
 }
 
 impl Ledger {
@@ -76,7 +79,7 @@ impl Outside for Callouts<'_> {
             Question::Callout(routine, text) => {
                 (format!("{} {text}", routine.name()), self.call(*routine, text).await)
             }
-            Question::Ldap(url) => (format!("LDAP {url}"), Answer::CouldNotTell(Fallback::Halt)),
+            Question::Ldap(url) => (format!("LDAP {url}"), Box::pin(self.ldap(url)).await),
         };
         trace.note(Kind::Lookup, None, || match &answer {
             Answer::Found(text) if text.as_str().is_empty() => format!("{what} -> yes"),
@@ -84,6 +87,7 @@ impl Outside for Callouts<'_> {
             Answer::No => format!("{what} -> no"),
             Answer::CouldNotTell(_) => format!("{what} -> could not tell"),
         });
+        self.ledger.has_doubted |= answer == Answer::CouldNotTell(Fallback::Doubt);
         self.ledger.answers.push((question, answer.clone()));
         answer
     }
@@ -114,6 +118,25 @@ impl Callouts<'_> {
             digits.iter().rev().collect::<String>().to_ascii_uppercase(),
             Author::Stranger,
         ))
+    }
+
+    async fn ldap(&self, url: &Text) -> Answer {
+        let query = self
+            .access
+            .ldap
+            .as_ref()
+            .and_then(|ldap| Some((ldap, ldap_url::parse(url, &ldap.settings.base)?)));
+        let Some((ldap, query)) = query else {
+            lookup_failed("ldap", url.as_str(), format!("it is not a URL such as {}", ldap_url::FORM));
+            return Answer::CouldNotTell(Fallback::Halt);
+        };
+        let attribute = query.attributes.concat();
+        let found = ldap.search(query, Freshness::Cached).await;
+        match found.and_then(|entries| entries.iter().find_map(|entry| entry.text(&attribute)).into()) {
+            Lookup::Found(value) => Answer::Found(Text::new(value, Author::Stranger)),
+            Lookup::Missing => Answer::No,
+            Lookup::Failed(_) => Answer::CouldNotTell(Fallback::Halt),
+        }
     }
 
     async fn call(&mut self, routine: Routine, text: &Text) -> Answer {

@@ -263,6 +263,14 @@ pub fn arguments(
     arguments
 }
 
+/// A probe holds an address without its quotes, so a stranger's text is not read as a path again.
+fn address(text: &Text) -> Address {
+    match text.as_str().rsplit_once('@') {
+        Some((local, domain)) if text.has_strangers() => Address::new(local, domain),
+        _ => Address::from_path(text.as_str().as_bytes()),
+    }
+}
+
 fn read(kind: Kind, flag: Flag, parts: &[Text]) -> Result<Argument, String> {
     let text = |index: usize| parts.get(index).map_or("", Text::as_str);
     let first = text(0);
@@ -290,8 +298,8 @@ fn read(kind: Kind, flag: Flag, parts: &[Text]) -> Result<Argument, String> {
         _ if first.is_empty() => return Err("its argument is empty".into()),
         ("T", _) => Argument::Tag(first.into()),
         ("G", _) => Argument::ConversionTags(first.into()),
-        ("J", _) => Argument::Sender(Address::from_path(first.as_bytes())),
-        ("K", _) => Argument::Author(Address::from_path(first.as_bytes())),
+        ("J", _) => Argument::Sender(address(&parts[0])),
+        ("K", _) => Argument::Author(address(&parts[0])),
         ("~", _) | ("S", Kind::Port) => Argument::Channel(first.into()),
         ("S", Kind::From) => Argument::Limits(
             limits(first).ok_or_else(|| format!("`{first}` is not blocks[,recipients[,cutoff]]"))?,

@@ -239,9 +239,15 @@ impl Linter<'_> {
     fn look_ups(&mut self, template: &Template, place: &dyn Fn() -> Place) {
         for part in template.all_parts() {
             match part {
-                Part::Ldap(_) => self
+                Part::Ldap(_) if self.config.ldap.is_none() => self
                     .report
-                    .push(place().error("there is no directory to look this up in", "remove the look-up")),
+                    .push(place().error("there is no directory to look this up in", "add an [ldap] section")),
+                Part::Ldap(url) if super::ldap_url::parse(&url.sketch(), "").is_none() => {
+                    self.report.push(place().error(
+                        "this is not an LDAP URL with one attribute",
+                        format!("write it as {}", super::ldap_url::FORM),
+                    ))
+                }
                 Part::Callout(routine, argument) => {
                     let (fewest, most) = routine.arity();
                     let arguments = argument.sketch().split(routine.separator(), most);

@@ -6,6 +6,7 @@
 mod callouts;
 pub mod import;
 mod layout;
+mod ldap_url;
 mod lint;
 mod probe;
 mod ruling;
@@ -13,6 +14,7 @@ mod ruling;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 pub use self::callouts::{Callouts, Ledger};
 pub use self::layout::Kind;
@@ -20,6 +22,7 @@ pub use self::probe::{Destination, Probe, Submission};
 pub use self::ruling::{Forced, Ruling, ScriptSource, strengthen};
 use crate::address::{Address, parse_ip};
 use crate::config::{AccessSection, Config};
+use crate::directory::ldap::Ldap;
 use crate::envelope::Client;
 use crate::mapping::{Flags, Mappings, Outcome, Part, Routine, Table, Template};
 use crate::state::Meter;
@@ -32,6 +35,7 @@ pub struct Access {
     /// By name, in lower case.
     meters: BTreeMap<String, Meter>,
     folder: PathBuf,
+    ldap: Option<Arc<Ldap>>,
     /// For each of [`Kind::ALL`], the output flags that it could set.
     possible_flags: [Flags; Kind::ALL.len()],
     probes_port_twice: bool,
@@ -46,7 +50,7 @@ pub enum Permit {
 }
 
 impl Access {
-    pub fn load(config: &Config, loader: &mut Loader) -> Self {
+    pub fn load(config: &Config, ldap: Option<Arc<Ldap>>, loader: &mut Loader) -> Self {
         let [mappings, general] = [&config.access.mappings, &config.access.general]
             .map(|path| path.as_ref().map(|path| config.path(path)));
         let mut access = Self {
@@ -58,6 +62,7 @@ impl Access {
                 .map(|(name, settings)| (name.to_lowercase(), Meter::new(name, settings)))
                 .collect(),
             folder: config.folder().into(),
+            ldap,
             possible_flags: Default::default(),
             probes_port_twice: false,
         };
@@ -185,8 +190,8 @@ impl Access {
         ruling
     }
 
-    /// Adds one recipient table's word to `ruling`. If no entry takes an address with a subaddress,
-    /// `bare` is tried, so that `+x` is no way round an entry.
+    /// Adds one recipient table's word to `ruling`. An address with a subaddress is also tried
+    /// `bare`, first if an earlier entry names it so, and `+x` is no way round an entry.
     pub async fn recipient(
         &self,
         kind: Kind,
@@ -196,14 +201,16 @@ impl Access {
         callouts: &mut Callouts<'_>,
         trace: &mut Trace,
     ) {
-        for (index, address) in [to.address].into_iter().chain(bare).enumerate().filter(|_| self.has(kind)) {
-            let probe = Probe::for_recipient(
-                kind,
-                ruling.tag.as_deref(),
-                submission,
-                &Destination { address, ..to },
-                self.settings.orcpt,
-            );
+        let Some(table) = self.table(kind) else { return };
+        let probe = |address| {
+            let to = Destination { address, ..to };
+            Probe::for_recipient(kind, ruling.tag.as_deref(), submission, &to, self.settings.orcpt)
+        };
+        let mut probes: Vec<_> = [to.address].into_iter().chain(bare).map(probe).collect();
+        if probes.len() > 1 {
+            probes.sort_by_cached_key(|probe| [table.matching(&probe.text), vec![u32::MAX]].concat());
+        }
+        for (index, probe) in probes.into_iter().enumerate() {
             callouts.ledger.begin_probe(index > 0);
             if self.probe(kind, &probe, ruling, callouts, trace).await {
                 break;

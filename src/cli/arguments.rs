@@ -61,6 +61,12 @@ pub enum Command {
     /// See and send the mail that is waiting to go out
     #[command(subcommand)]
     Outbox(Outbox),
+    /// Manage who can log in to ManageSieve and the console
+    #[command(subcommand)]
+    Account(super::account::Account),
+    /// Edit the cluster-wide lists, or join a cluster
+    #[command(subcommand)]
+    Cluster(super::cluster::Cluster),
     /// See and lift temporary blocks
     #[command(subcommand)]
     Blocked(Blocked),

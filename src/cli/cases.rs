@@ -230,6 +230,7 @@ impl Case {
         };
         let envelope = given.complete(&message).ok().context("it has no recipient; give it `to`")?;
         let surroundings = Surroundings {
+            draft: None,
             state: state.clone(),
             dns: Arc::new(Dns::Fixed(self.dns.clone())),
             clock: Clock::Fixed(now),
@@ -275,6 +276,7 @@ pub async fn run(config: &Path, given: Vec<PathBuf>) -> Result<bool> {
             failed += 1;
             continue;
         };
+        eprint!("{findings}");
         let (state, mut now) = (Arc::default(), Time::now());
         for case in &file.case {
             now = case.time.map_or(now, |time| time.0);

@@ -12,7 +12,6 @@ use crate::config::Config;
 use crate::escape::Escaped;
 use crate::policy::Session;
 use crate::protection::blocks;
-use crate::service::state_folder;
 use crate::state::{Operation, State, client_key};
 
 pub async fn address(config: &Path, ip: IpAddr) -> Result<()> {
@@ -24,7 +23,7 @@ pub async fn address(config: &Path, ip: IpAddr) -> Result<()> {
 
 async fn open_state(config: &Config) -> Result<State> {
     become_owner(config)?;
-    Ok(State::open(&state_folder(config)?).await?)
+    crate::service::open_state(config).await
 }
 
 pub async fn blocked(config: &Path, command: Blocked) -> Result<()> {

@@ -11,6 +11,7 @@ use super::{become_owner, load_policy};
 use crate::clock::{HOUR, Time};
 use crate::config::values::{Listen, Period};
 use crate::config::{Config, Mode};
+use crate::directory::ldap::Freshness;
 use crate::dns::Dns;
 use crate::envelope::Parameters;
 use crate::escape::Escaped;
@@ -18,6 +19,8 @@ use crate::lookup::Lookup;
 use crate::policy::Policy;
 use crate::service::{Stores, route};
 use crate::spool::CopyState;
+use crate::state::Redis;
+use crate::text_file::Loader;
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -53,6 +56,26 @@ pub async fn run(path: &Path) -> Result<bool> {
     doctor.examine("socket", socket(config)).await?;
     doctor.examine("DNS", dns(&policy)).await?;
     doctor.examine("return port", return_port(&policy)).await?;
+    if let Some(redis) = Redis::load(config, &mut Loader::default()) {
+        let answers = async {
+            redis
+                .is_up()
+                .await
+                .then(|| "it answers".into())
+                .context("it does not answer; check `redis` under [cluster]")
+        };
+        doctor.examine("Redis", answers).await?;
+    }
+    if let Some(ldap) = &policy.ldap {
+        let postmaster = policy.site.mailbox(&policy.site.postmaster());
+        let answers = async {
+            match ldap.user(&postmaster, &["1.1"], Freshness::Fresh).await {
+                Lookup::Failed(why) => bail!("{why}; check [ldap]"),
+                _ => Ok("it answers".into()),
+            }
+        };
+        doctor.examine("LDAP", answers).await?;
+    }
     match postconf(&["-d", "mail_version"]) {
         Some(_) => {
             postfix(&policy).into_iter().try_for_each(|(subject, result)| doctor.report(subject, result))?

@@ -7,9 +7,11 @@ macro_rules! say {
     };
 }
 
+mod account;
 mod arguments;
 mod cases;
 mod clients;
+mod cluster;
 mod doctor;
 mod held;
 mod init;
@@ -32,7 +34,7 @@ use self::arguments::{Arguments, Command};
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::policy::{Policy, Surroundings};
-use crate::state::State;
+use crate::state::{Redis, State};
 use crate::text_file::Loader;
 
 /// Runs the `sievegate` command with the arguments of this process.
@@ -86,6 +88,8 @@ async fn dispatch(command: Command, config: &Path) -> Result<bool> {
         Command::Init { dir } => init::starter(&dir),
         Command::Manual { dir } => init::manual(&dir),
         Command::Serve => serve::run(config).await,
+        Command::Account(command) => account::run(config, command).await,
+        Command::Cluster(command) => cluster::run(config, command).await,
         Command::Address { ip } => clients::address(config, ip).await,
         Command::Blocked(command) => clients::blocked(config, command).await,
         Command::Trust { ip, user } => clients::trust(config, ip, &user).await,
@@ -148,11 +152,13 @@ fn rehearsal_surroundings(policy: &Policy, explains: bool) -> Surroundings {
         tracing::warn!(%error, "cannot read the server's counters, and starts with none");
         State::default()
     });
+    let redis = Redis::load(&policy.config, &mut Loader::default());
     Surroundings {
-        state: Arc::new(state),
+        state: Arc::new(Arc::new(state.shared_through(redis)).overlay()),
         dns: policy.dns.clone(),
         clock: Clock::System,
         is_live: false,
+        draft: None,
         explains,
     }
 }

@@ -13,10 +13,10 @@ use tokio::sync::watch;
 
 use crate::config::values::HostPort;
 use crate::milter::{self, Listener};
-use crate::monitor;
 use crate::policy::Policy;
 use crate::service::{Reloader, Service, logging};
 use crate::text_file::Loader;
+use crate::{console, managesieve, monitor};
 
 const WATCH: Duration = Duration::from_millis(500);
 /// How long the outbox may take over the batch in hand. What is left goes at the next start.
@@ -60,13 +60,21 @@ pub async fn run(path: &Path) -> Result<()> {
             .into_future(),
         );
     }
+    if let Some(section) = &policy.config.managesieve {
+        tokio::spawn(managesieve::serve(bind("managesieve", &section.listen).await?, service.clone()));
+    }
+    if let Some(section) = &policy.config.console {
+        tokio::spawn(console::serve(bind("console", &section.listen).await?, service.clone()));
+    }
     tracing::info!(socket = %listener, version = %env!("CARGO_PKG_VERSION"), "ready");
     drop(policy);
     let milter = tokio::spawn(milter::serve(listener, service.clone(), stopping));
     let (stop_sending, sending) = watch::channel(false);
     let [sender, chores] = [service.clone(), service.clone()];
     let sender = tokio::spawn(async move { sender.send_mail(sending).await });
-    tokio::spawn(async move { tokio::join!(chores.save_state(), chores.expire()) });
+    tokio::spawn(async move {
+        tokio::join!(chores.save_state(), chores.expire(), chores.follow_cluster(), chores.keep_tally())
+    });
     tell_systemd(&[NotifyState::Ready]);
 
     let has_watchdog = sd_notify::watchdog_enabled().is_some();
@@ -75,6 +83,7 @@ pub async fn run(path: &Path) -> Result<()> {
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
             _ = hangup.recv() => true,
+            () = service.wants_reload.notified() => true,
             () = tokio::time::sleep(WATCH) => service.policy().config.milter.watch && reloader.files_changed(),
         };
         if is_due {

@@ -62,6 +62,16 @@ fn explain(file: &TextFile, error: &toml::de::Error) -> Diagnostic {
         _ if place.text.contains(['“', '”', '‘', '’']) => {
             place.error(message, "use straight quotes: \"")
         }
+        _ if let Some(space) = place
+            .text
+            .chars()
+            .find(|c| !c.is_ascii() && (c.is_whitespace() || ('\u{200B}'..='\u{200F}').contains(c))) =>
+        {
+            place.error(
+                format!("{message}; the line holds the invisible character U+{:04X}", space as u32),
+                "type a plain space",
+            )
+        }
         _ if message.starts_with("invalid type") && message.ends_with("a sequence") => {
             place.error(message, "write a list in square brackets, even for one item")
         }

@@ -3,6 +3,8 @@
 pub mod document;
 mod protection;
 mod sections;
+mod servers;
+mod users;
 pub mod values;
 
 use std::collections::BTreeMap;
@@ -13,6 +15,8 @@ use serde::Deserialize;
 
 pub use self::protection::*;
 pub use self::sections::*;
+pub use self::servers::*;
+pub use self::users::*;
 use self::values::FilePath;
 use crate::diagnostic::Place;
 use crate::envelope::Channel;
@@ -37,6 +41,12 @@ pub struct Sections {
     pub meter: BTreeMap<String, MeterSection>,
     pub protection: ProtectionSection,
     pub metrics: Option<MetricsSection>,
+    pub accounts: AccountsSection,
+    pub tls: Option<TlsSection>,
+    pub managesieve: Option<ManageSieveSection>,
+    pub console: Option<ConsoleSection>,
+    pub ldap: Option<LdapSection>,
+    pub cluster: Option<ClusterSection>,
 }
 
 #[derive(Debug)]
@@ -86,6 +96,15 @@ impl Config {
             None if self.folder.starts_with("/etc") => "/var/lib/sievegate".into(),
             None => self.folder.join("var"),
         }
+    }
+
+    pub fn postgres(&self) -> Option<&Secret> {
+        self.cluster.as_ref()?.postgres.as_ref()
+    }
+
+    /// Where links in mail lead, without a final slash. A request's Host field is never believed.
+    pub fn console_url(&self) -> Option<&str> {
+        Some(self.console.as_ref()?.url.as_ref()?.trim_end_matches('/'))
     }
 
     pub fn to_site(&self) -> Site {

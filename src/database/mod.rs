@@ -3,12 +3,15 @@
 //! Work is a closure that runs in a transaction, off the I/O threads. When a write returns `Ok`, it
 //! is on disk. Statements use `$1` parameters and the types BIGINT, TEXT and BYTEA.
 
+mod postgres;
 mod sqlite;
 
 use std::path::Path;
 use std::sync::Arc;
 
 use crate::clock::Time;
+use crate::config::Config;
+use crate::text_file::Loader;
 
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{0}")]
@@ -92,6 +95,10 @@ impl Row {
         if let Some(Value::Int(number)) = self.0.next() { Ok(number) } else { Err(damaged()) }
     }
 
+    pub fn rest(self) -> Vec<Value> {
+        self.0.collect()
+    }
+
     pub fn time(&mut self) -> Result<Time> {
         self.int().map(Time)
     }
@@ -157,15 +164,43 @@ impl Schema {
 }
 
 #[derive(Clone)]
-pub struct Database(Arc<sqlite::Sqlite>);
+pub enum Database {
+    Embedded(Arc<sqlite::Sqlite>),
+    Shared(Arc<postgres::Postgres>),
+}
 
 impl Database {
     /// Opens a file, creating it and its tables if need be.
     pub fn open(path: &Path, schemas: &[&Schema]) -> Result<Self> {
         let opened = sqlite::Sqlite::open(path, schemas);
         opened
-            .map(|sqlite| Self(Arc::new(sqlite)))
+            .map(|sqlite| Self::Embedded(Arc::new(sqlite)))
             .map_err(|error| Error(format!("{}: {error}", path.display())))
+    }
+
+    /// The cluster's database, if there is one. It is not connected to until it is used.
+    pub fn of_cluster(
+        config: &Config,
+        schemas: &'static [&'static Schema],
+        loader: &mut Loader,
+    ) -> Option<Self> {
+        let url = config.postgres()?;
+        let tls = crate::tls::client(config, config.cluster.as_ref()?.ca_file.as_ref(), loader);
+        let error = |error: Error| {
+            config
+                .place(&["cluster", "postgres"])
+                .error(error.0, "write it as postgres://USER:PASSWORD@HOST/DATABASE")
+        };
+        loader
+            .report
+            .take(postgres::Postgres::new(&url.0, tls, schemas).map_err(error))
+            .map(Arc::new)
+            .map(Self::Shared)
+    }
+
+    /// Opens a file that no other process has open, and keeps them out.
+    pub fn take_over(path: &Path, schemas: &[&Schema]) -> Result<Box<dyn Sql + Send>> {
+        Ok(Box::new(sqlite::take_over(path, schemas)?))
     }
 
     /// Reads a file without changing or creating it. `None` if it does not exist.
@@ -182,7 +217,10 @@ impl Database {
         &self,
         work: impl FnOnce(&mut dyn Sql) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let sqlite = self.0.clone();
+        let sqlite = match self {
+            Self::Embedded(sqlite) => sqlite.clone(),
+            Self::Shared(postgres) => return Box::pin(postgres.run(work)).await,
+        };
         tokio::task::spawn_blocking(move || sqlite.read(work))
             .await
             .map_err(|error| Error(error.to_string()))?
@@ -192,7 +230,10 @@ impl Database {
         &self,
         work: impl FnOnce(&mut dyn Sql) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.0.write(work).await
+        match self {
+            Self::Embedded(sqlite) => sqlite.write(work).await,
+            Self::Shared(postgres) => Box::pin(postgres.run(work)).await,
+        }
     }
 }
 

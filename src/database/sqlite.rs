@@ -74,6 +74,17 @@ pub fn peek<T>(path: &Path, work: impl FnOnce(&mut dyn Sql) -> Result<T>) -> Res
     transaction(&mut connect(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?, "BEGIN", work).map(Some)
 }
 
+pub fn take_over(path: &Path, schemas: &[&Schema]) -> Result<Connection> {
+    let mut connection = connect(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+    connection.busy_timeout(Duration::ZERO)?;
+    // Leaving WAL mode works only for the sole connection.
+    connection.execute_batch("PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = DELETE;")?;
+    transaction(&mut connection, "BEGIN EXCLUSIVE", |sql| {
+        schemas.iter().try_for_each(|schema| schema.migrate(sql))
+    })?;
+    Ok(connection)
+}
+
 fn connect(path: &Path, flags: OpenFlags) -> Result<Connection> {
     let connection = Connection::open_with_flags(path, flags | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
     connection.busy_timeout(BUSY)?;

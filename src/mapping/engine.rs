@@ -92,6 +92,17 @@ impl Outcome<'_> {
     }
 }
 
+impl Table {
+    /// The places of the entries whose patterns match, in order. No template is read.
+    pub fn matching(&self, input: &str) -> Vec<u32> {
+        let mut steps = MAX_STEPS;
+        let matches = |&number: &u32| {
+            matches!(self.entries[number as usize].pattern.matches(input, &mut steps), Ok(Some(_)))
+        };
+        self.index.candidates(input).into_iter().filter(matches).collect()
+    }
+}
+
 impl Mappings {
     pub async fn run<'a>(
         &'a self,

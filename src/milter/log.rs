@@ -31,6 +31,7 @@ impl Log<'_> {
             .verdicts
             .get_or_create(&[("stage", self.stage.name()), ("verdict", verdict.name()), ("rule", rule.name)])
             .inc();
+        crate::service::tally::count(verdict, rule);
         let elsewhere = outcome.and_then(|outcome| {
             outcome.deliveries.iter().find(|delivery| delivery.envelope.recipient != outcome.given)
         });

@@ -137,6 +137,7 @@ pub struct Delivery {
     pub route: Route,
     /// Whether it is a recipient that the MTA already has.
     pub(super) is_given: bool,
+    pub(super) is_redirected: bool,
     pub(super) travels_alone: bool,
 }
 

@@ -9,6 +9,7 @@ mod decision;
 mod environment;
 mod judge;
 mod levels;
+mod lint;
 mod notices;
 mod plan;
 mod recipient;
@@ -27,11 +28,12 @@ use crate::access::{Access, Kind};
 use crate::clock::Time;
 use crate::config::Config;
 use crate::directory::aliases::Aliases;
+use crate::directory::ldap::Ldap;
 use crate::dns::Dns;
 use crate::protection::{Guard, Protection};
 pub use crate::sieve::Depth;
 use crate::site::Site;
-use crate::state::State;
+use crate::state::{Redis, State};
 use crate::text_file::{Loader, TABLE_LIMIT};
 
 pub struct Policy {
@@ -41,6 +43,8 @@ pub struct Policy {
     pub protection: Protection,
     pub scripts: Scripts,
     pub dns: Arc<Dns>,
+    pub ldap: Option<Arc<Ldap>>,
+    pub tls: Option<Arc<rustls::ServerConfig>>,
     pub needs: Needs,
     channels: Channels,
     aliases: Aliases,
@@ -67,9 +71,12 @@ impl Policy {
     pub fn load_despite_errors(path: &Path, loader: &mut Loader) -> Option<Self> {
         let config = Config::load(path, loader)?;
         let site = config.to_site();
-        let access = Access::load(&config, loader);
+        let (ldap, tls) = (Ldap::load(&config, loader), crate::tls::server(&config, loader));
+        let access = Access::load(&config, ldap.clone(), loader);
         let attached = access.lint(&config, &mut loader.report);
-        let scripts = Scripts::load(&config, &attached, loader);
+        let scripts = Scripts::load(&config, &attached, ldap.clone(), loader);
+        lint::users_and_cluster(&config, &scripts.library.shelves, &mut loader.report);
+        Redis::load(&config, loader);
         let protection = Protection::load(&config, &site, loader);
         let channels = Channels::load(&config, &access, loader);
         let aliases = config.read(config.site.aliases.as_ref(), TABLE_LIMIT, loader);
@@ -81,6 +88,7 @@ impl Policy {
         let needs = Needs {
             answer_at_connect: access.has(Kind::Port),
             answer_at_rcpt: has_recipient_tables
+                || ldap.is_some()
                 || access.may_set(&[Kind::From], "DS")
                 || protection.is_active
                 || scripts.may(|abilities| abilities.reject_early),
@@ -93,7 +101,20 @@ impl Policy {
         };
         let keeps_traces = scripts.may(|abilities| abilities.retain) || access.may_set(&Kind::ALL, "HSUVvZz");
         let dns = Arc::new(Dns::new(&config.dns));
-        Some(Self { config, site, access, protection, scripts, dns, needs, channels, aliases, keeps_traces })
+        Some(Self {
+            config,
+            site,
+            access,
+            protection,
+            scripts,
+            dns,
+            ldap,
+            tls,
+            needs,
+            channels,
+            aliases,
+            keeps_traces,
+        })
     }
 
     pub fn uses_dns(&self) -> bool {

@@ -126,6 +126,7 @@ pub(super) struct Sender<'a> {
     pub transaction: &'a Transaction,
     pub message: &'a Message,
     pub decision: &'a mut Decision,
+    pub sent: BTreeMap<String, u32>,
 }
 
 impl Sender<'_> {
@@ -150,10 +151,14 @@ impl Sender<'_> {
         let keys: Vec<_> =
             parties.iter().map(|(role, address)| format!("{role} {}", address.key())).collect();
         for key in &keys {
+            // This message's own notices are counted only once it is accepted.
+            let pending = self.sent.entry(key.clone()).or_default();
+            let rest = Quota { amount: quota.amount.saturating_sub(*pending), ..quota };
+            *pending += 1;
             if self
                 .context
                 .state
-                .apply(&space, key, &Operation::Throttle { quota, count: 0 }, self.context.now)
+                .apply(&space, key, &Operation::Throttle { quota: rest, count: 0 }, self.context.now)
                 .await
                 .is_some()
             {
@@ -259,7 +264,13 @@ impl Sender<'_> {
             .iter()
             .filter_map(|outcome| Some((outcome.recipient, outcome.rejection.clone()?)));
         let mut rejections: BTreeMap<_, _> = rejections.collect();
-        rejections.retain(|&index, _| transaction.recipients[index].rcpt.notifies("FAILURE") != Some(false));
+        for outcome in &self.decision.outcomes {
+            let recipient = &transaction.recipients[outcome.recipient];
+            let has_it = !recipient.is_alias && !outcome.deliveries.is_empty();
+            if has_it || recipient.rcpt.notifies("FAILURE") == Some(false) {
+                rejections.remove(&outcome.recipient);
+            }
+        }
         let to = transaction.sender();
         if rejections.is_empty() || to.is_null() {
             return;

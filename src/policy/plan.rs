@@ -48,10 +48,11 @@ impl Context<'_> {
     fn route(self, transaction: &Transaction, outcomes: &mut [Outcome]) {
         if deliveries(outcomes).nth(1).is_some() {
             let mut seen = HashSet::new();
-            for is_given in [true, false] {
-                for delivery in deliveries(outcomes)
-                    .filter(|delivery| delivery.is_given == is_given && delivery.route != Route::Merged)
-                {
+            // A recipient's own copy wins over one that someone else edited and sent on.
+            for turn @ (is_given, _) in [(true, false), (false, false), (false, true)] {
+                for delivery in deliveries(outcomes).filter(|delivery| {
+                    (delivery.is_given, delivery.is_redirected) == turn && delivery.route != Route::Merged
+                }) {
                     // Two spellings that the MTA has are the MTA's to merge.
                     let key = (delivery.route == Route::Held, self.identity(&delivery.envelope.recipient));
                     let spelling = (key.0, format!("given {}", delivery.envelope.recipient.key()));
@@ -164,7 +165,8 @@ impl Context<'_> {
             copier.copy_all(&mut decision);
         }
         let is_accepted = !matches!(decision.disposition, Disposition::Refuse(_));
-        let mut sender = Sender { context: self, transaction, message, decision: &mut decision };
+        let mut sender =
+            Sender { context: self, transaction, message, decision: &mut decision, sent: Default::default() };
         if !errands.captures.is_empty() {
             sender.captures(&errands, copier.received());
         }
@@ -292,8 +294,10 @@ impl Copier<'_> {
                     copies.push(NewCopy { state, due, ..NewCopy::outgoing(mail.clone(), envelope, "") });
                 }
             }
-            if let Some((state, length)) =
-                self.context.retention(outcome).filter(|_| retained.insert(outcome.mailbox.key()))
+            if let Some((state, length)) = self
+                .context
+                .retention(outcome)
+                .filter(|_| retained.insert(self.context.identity(&outcome.mailbox.address)))
             {
                 let is_given = outcome.mailbox == recipient.mailbox;
                 let envelope = Envelope {

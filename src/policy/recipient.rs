@@ -6,8 +6,9 @@ use super::session::{Context, Session, Transaction, soften_if_doubtful};
 use crate::access::{Destination, Kind, Ledger, Ruling, Submission, strengthen};
 use crate::directory::aliases::{Expansion, Walk};
 use crate::envelope::{Channel, Origin, RcptTo};
+use crate::lookup::Lookup;
 use crate::reply::{Refusal, Reply};
-use crate::sieve::Fetched;
+use crate::sieve::{Fetched, Privilege};
 use crate::site::Mailbox;
 use crate::trace::{self, Rule, Stage, Trace};
 
@@ -30,6 +31,8 @@ pub(super) struct Target {
     /// False for the pipes and files behind an alias.
     pub is_person: bool,
     pub levels: Vec<(Level, Fetched)>,
+    /// The probes of one target of an alias, which the others' copies are not to carry.
+    pub trace: Trace,
 }
 
 impl Recipient {
@@ -196,14 +199,25 @@ impl Context<'_> {
             })
     }
 
-    async fn expand(self, mailbox: &Mailbox) -> Option<Expansion> {
+    /// The file's aliases come before the directory's.
+    async fn expand(self, mailbox: &Mailbox) -> Lookup<Expansion> {
         let aliases = &self.policy.aliases;
-        aliases.find(mailbox)?;
+        let ldap = self.policy.ldap.as_ref().filter(|ldap| ldap.settings.alias_filter.is_some());
+        if aliases.find(mailbox).is_none() && ldap.is_none() {
+            return Lookup::Missing;
+        }
         let mut walk = Walk::new(&self.policy.site, mailbox.clone());
         while let Some(mailbox) = walk.next() {
-            walk.answer(aliases.find(&mailbox), mailbox);
+            match (aliases.find(&mailbox), ldap) {
+                (None, Some(ldap)) if mailbox.is_local => match Box::pin(ldap.alias(&mailbox)).await {
+                    Lookup::Found(alias) => walk.answer(Some((&alias, false)), mailbox),
+                    Lookup::Missing => walk.answer(None, mailbox),
+                    Lookup::Failed(why) => return Lookup::Failed(why),
+                },
+                (found, _) => walk.answer(found, mailbox),
+            }
         }
-        walk.finish()
+        walk.finish().into()
     }
 
     /// Expands an address and runs the recipient tables, starting from `ruling`.
@@ -211,11 +225,20 @@ impl Context<'_> {
         self,
         submission: &Submission<'_>,
         (rcpt, mailbox): (RcptTo, Mailbox),
-        ruling: Ruling,
+        mut ruling: Ruling,
         (ledger, pool): (&mut Ledger, Option<&str>),
         mut trace: Trace,
     ) -> Recipient {
-        let expansion = self.expand(&mailbox).await;
+        let expansion = match self.expand(&mailbox).await {
+            Lookup::Found(expansion) => Some(expansion),
+            Lookup::Missing => None,
+            Lookup::Failed(why) => {
+                trace
+                    .note(trace::Kind::Lookup, None, || format!("cannot tell whether it is an alias: {why}"));
+                ruling.refusal.get_or_insert(Refusal::local_problem(Rule::named("alias")));
+                None
+            }
+        };
         let is_alias = expansion.is_some();
         let target = |mailbox: Mailbox, ruling, is_person| Target {
             channel: self.policy.channels.destination(&mailbox),
@@ -223,6 +246,7 @@ impl Context<'_> {
             ruling,
             is_person,
             levels: Vec::new(),
+            trace: Trace::default(),
         };
         let mut callouts = self.callouts(ledger, pool);
         let mut given = target(mailbox.clone(), ruling, true);
@@ -235,8 +259,13 @@ impl Context<'_> {
             (Vec::new(), expansion.as_ref().is_none_or(Expansion::can_be_split));
         if let Some(expansion) = expansion.filter(|_| given.ruling.refusal.is_none()) {
             trace.note(trace::Kind::Fact, expansion.at.as_ref(), || {
-                let names: Vec<_> =
-                    expansion.mailboxes.iter().map(|mailbox| mailbox.address.plain()).collect();
+                let names: Vec<_> = expansion
+                    .mailboxes
+                    .iter()
+                    .take(20)
+                    .map(|mailbox| mailbox.address.plain())
+                    .chain((expansion.mailboxes.len() > 20).then(|| "…".into()))
+                    .collect();
                 format!(
                     "an alias for {}{}",
                     names.join(", "),
@@ -250,7 +279,12 @@ impl Context<'_> {
                 let mut target = target(mailbox, given.ruling.clone(), is_person);
                 // What the ORIG_ tables said of the whole message counts once.
                 (given.ruling.score, given.ruling.log) = Default::default();
-                tables.probe(|kind| !kind.sees_original(), &mut target, &mut callouts, &mut trace).await;
+                let mut own = Trace::new(trace.is_on(), Stage::Rcpt);
+                tables.probe(|kind| !kind.sees_original(), &mut target, &mut callouts, &mut own).await;
+                match self.explains() || target.ruling.logs_trace {
+                    true => trace.append(&own),
+                    false => target.trace = own,
+                }
                 targets.push(target);
             }
         } else {
@@ -278,6 +312,18 @@ impl Context<'_> {
                     target.is_person.then_some((&target.mailbox, &target.channel)),
                 )
                 .await;
+            if let Some(draft) = self
+                .connection
+                .surroundings
+                .draft
+                .as_ref()
+                .filter(|draft| draft.owner == target.mailbox.key())
+            {
+                target.levels.retain(|(level, _)| *level != Level::User);
+                let script =
+                    self.policy.scripts.library.text(draft.name, draft.text.as_bytes(), Privilege::User);
+                target.levels.push((Level::User, script));
+            }
             if let Some((level, Fetched::Unavailable(why))) =
                 target.levels.iter().find(|(_, fetched)| matches!(fetched, Fetched::Unavailable(_)))
             {

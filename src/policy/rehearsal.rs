@@ -38,6 +38,13 @@ impl std::str::FromStr for GivenClient {
     }
 }
 
+/// A script that stands in for one user's own.
+pub struct Draft {
+    pub owner: String,
+    pub name: &'static str,
+    pub text: String,
+}
+
 /// The envelope as far as it was given. The rest is taken from the message's header.
 #[derive(Clone, Debug, Default)]
 pub struct Given {

@@ -9,6 +9,7 @@ use crate::address::Address;
 use crate::config::Config;
 use crate::config::values::FilePath;
 use crate::diagnostic::{Place, Report};
+use crate::directory::ldap::Ldap;
 use crate::directory::template::Template;
 use crate::envelope::Channel;
 use crate::sieve::{self, Abilities, Fetched, Library, Privilege, Script};
@@ -57,6 +58,7 @@ struct ChannelScripts {
 
 pub struct Scripts {
     pub library: Library,
+    households: Option<Arc<Ldap>>,
     system: Option<Arc<Script>>,
     channels: BTreeMap<Channel, ChannelScripts>,
     domain: Option<Template>,
@@ -74,7 +76,12 @@ pub struct Passage<'a> {
 }
 
 impl Scripts {
-    pub fn load(config: &Config, attached: &[(ScriptSource, Place)], loader: &mut Loader) -> Self {
+    pub fn load(
+        config: &Config,
+        attached: &[(ScriptSource, Place)],
+        ldap: Option<Arc<Ldap>>,
+        loader: &mut Loader,
+    ) -> Self {
         let system_script = |path: &Option<FilePath>, loader: &mut Loader| {
             let file = config.read(path.as_ref(), sieve::FILE_LIMIT, loader)?;
             sieve::compile(file, Privilege::System, &mut loader.report).map(Arc::new)
@@ -120,7 +127,8 @@ impl Scripts {
         .map(|(key, source)| Template::load(config, &["sieve", key], source.as_ref(), loader));
         lint(config, fileinto.as_ref(), &mut loader.report);
         Self {
-            library: Library::load(config, loader),
+            library: Library::load(config, ldap.clone(), loader),
+            households: ldap.filter(|ldap| ldap.settings.parental_controls.is_some()),
             system: system_script(&section.system, loader),
             channels,
             domain,
@@ -145,7 +153,10 @@ impl Scripts {
 
     /// Whether any script could have an ability. Users' scripts change at any time, so they could.
     pub fn may(&self, ability: impl Fn(&Abilities) -> bool) -> bool {
-        self.templates().next().is_some() || self.system_scripts().any(|script| ability(&script.abilities))
+        self.templates().next().is_some()
+            || self.library.shelves.remote.is_some()
+            || self.households.is_some()
+            || self.system_scripts().any(|script| ability(&script.abilities))
     }
 
     /// `mailbox` is `None` for a pipe or a file behind an alias, which has no scripts of its own.
@@ -180,9 +191,18 @@ impl Scripts {
                 (Level::Household, self.household.as_ref().filter(applies)),
                 (Level::User, of_channel.or(self.user.as_ref().filter(applies))),
             ] {
-                levels.extend(
-                    template.map(|template| (level, self.library.for_mailbox(template, site, mailbox))),
-                );
+                let remote = match (level, &self.households) {
+                    (Level::Household, Some(ldap)) => {
+                        let text = Box::pin(ldap.household_script(mailbox)).await;
+                        self.library.looked_up(&format!("{mailbox}/household"), text.map(Some))
+                    }
+                    (Level::User, _) if mailbox.is_local && of_channel.is_none() => {
+                        self.library.remote(mailbox, None).await
+                    }
+                    _ => None,
+                };
+                let fetched = remote.or_else(|| Some(self.library.for_mailbox(template?, site, mailbox)));
+                levels.extend(fetched.map(|fetched| (level, fetched)));
             }
         }
         levels.retain(|(_, fetched)| !matches!(fetched, Fetched::None));

@@ -30,6 +30,7 @@ pub struct Surroundings {
     /// Whether it may open connections to strangers.
     pub is_live: bool,
     pub explains: bool,
+    pub draft: Option<Arc<super::rehearsal::Draft>>,
 }
 
 pub struct Session {
@@ -298,6 +299,8 @@ impl Session {
         if std::mem::take(&mut self.ledger.has_greylisted) && transaction.ruling.refusal.is_some() {
             self.ledger.refund(context.state, context.now).await;
         }
+        // The channel may have turned on it.
+        transaction.assessment.standing.is_doubtful |= self.ledger.has_doubted && !transaction.is_internal;
         soften_if_doubtful(&mut transaction.ruling, &transaction.assessment);
         let delay = transaction.ruling.delay.unwrap_or_default().length;
         let answer = context.answer(&mut transaction.ruling, delay, &mut transaction.trace);

@@ -8,6 +8,7 @@ mod class;
 mod recipient;
 mod routes;
 mod sender;
+pub mod shared;
 mod spf;
 
 use std::collections::{HashMap, HashSet};
@@ -95,6 +96,7 @@ pub struct Protection {
     /// Whether anything at all is set.
     pub is_active: bool,
     lists: Lists,
+    shared: Option<Lists>,
     domain_clients: HashMap<String, AddressList>,
     routes: Vec<Route>,
     relay_barred: Wildcards,
@@ -127,12 +129,15 @@ impl Protection {
             loader.report.take(route)
         };
         let times = config.meter.get(ProtectionSection::GREYLIST_METER).cloned().unwrap_or_default();
+        let routes = settings.routes.iter().filter_map(route).collect();
+        let shared = shared::load(config, loader);
         let protection = Self {
             settings: settings.clone(),
-            is_active: *settings != ProtectionSection::default(),
+            is_active: *settings != ProtectionSection::default() || shared.is_some(),
             lists,
+            shared,
             domain_clients,
-            routes: settings.routes.iter().filter_map(route).collect(),
+            routes,
             relay_barred: Wildcards::of_names(&settings.relay_barred),
             mobile_barred: Wildcards::of_names(&settings.mobile_barred),
             traps: settings.spam_traps.iter().map(|trap| site.mailbox(trap).key()).collect(),
@@ -200,6 +205,7 @@ impl Protection {
         let ProtectionSection { spf, helo, sender_domain, reverse_connect, relay_to_clients, .. } =
             self.settings;
         self.lists.uses_dns()
+            || self.shared.as_ref().is_some_and(Lists::uses_dns)
             || spf
             || helo
             || sender_domain
@@ -228,7 +234,7 @@ impl Guard<'_> {
     }
 
     fn lists(&self) -> impl Iterator<Item = &Lists> + Send {
-        [&self.protection.lists].into_iter()
+        [&self.protection.lists].into_iter().chain(&self.protection.shared)
     }
 
     pub fn reads_body(&self) -> bool {

@@ -30,6 +30,9 @@ fn fixed_settings(config: &Config) -> Vec<(&'static str, String)> {
         ("site.state_dir", &config.state_dir()),
         ("log", &config.log),
         ("metrics", &config.metrics),
+        ("managesieve.listen", &config.managesieve.as_ref().map(|section| &section.listen)),
+        ("console.listen", &config.console.as_ref().map(|section| &section.listen)),
+        ("cluster", &config.cluster),
     ];
     settings.map(|(name, value)| (name, format!("{value:?}"))).into()
 }

@@ -10,8 +10,12 @@ use parking_lot::Mutex;
 use super::compile::{MAX_SIZE, compile};
 use super::program::{Privilege, Script};
 use crate::config::{Config, SieveSection};
+use crate::database::Database;
 use crate::diagnostic::{Diagnostic, Report};
-use crate::directory::template::{Template, file_name};
+use crate::directory::ldap::Ldap;
+use crate::directory::shelf::{self, Files, Remote, Shared, Shelves, script_path};
+use crate::directory::template::Template;
+use crate::lookup::Lookup;
 use crate::site::{Mailbox, Site};
 use crate::text_file::{
     Loader, Stamp, TABLE_LIMIT, TextFile, display_name, lenient_text, read_bytes, unreadable,
@@ -83,13 +87,13 @@ pub struct Library {
     pub settings: SieveSection,
     folder: PathBuf,
     global: Option<PathBuf>,
-    collection: Option<Template>,
+    pub shelves: Shelves,
     lists: HashMap<String, List>,
     cache: Mutex<Cache>,
 }
 
 impl Library {
-    pub fn load(config: &Config, loader: &mut Loader) -> Self {
+    pub fn load(config: &Config, ldap: Option<Arc<Ldap>>, loader: &mut Loader) -> Self {
         // RFC 6134 §2.5: the default address book always exists.
         let mut lists = HashMap::from([(":addrbook:default".to_owned(), List::default())]);
         for (name, path) in &config.sieve.lists {
@@ -98,19 +102,17 @@ impl Library {
                 lists.insert(list_name(name), List(items.map(|item| item.to_lowercase().into()).collect()));
             }
         }
-        let beside_user_script =
-            || config.sieve.user.as_ref().and_then(|user| Template::parse(&format!("{user}.d")).ok());
+        let remote = match ldap.filter(|ldap| ldap.settings.scripts) {
+            Some(ldap) => Some(Remote::Ldap(ldap)),
+            None => {
+                Database::of_cluster(config, &[&shelf::SCHEMA], loader).map(Shared::new).map(Remote::Shared)
+            }
+        };
         Self {
             settings: config.sieve.clone(),
             folder: config.folder().into(),
             global: config.sieve.global.as_ref().map(|path| config.path(path)),
-            collection: Template::load(
-                config,
-                &["sieve", "collection"],
-                config.sieve.collection.as_ref(),
-                loader,
-            )
-            .or_else(beside_user_script),
+            shelves: Shelves { files: Files::new(config, loader), remote },
             lists,
             cache: Mutex::new(Cache { scripts: LruCache::new_unbounded(), size: 0 }),
         }
@@ -141,9 +143,20 @@ impl Library {
         }
     }
 
-    /// The folder of a user's named scripts.
-    pub fn collection(&self, site: &Site, owner: &Mailbox) -> Option<PathBuf> {
-        self.collection.as_ref()?.path(&self.folder, site, owner, None)
+    /// A user's script from LDAP or the cluster's database. `None` if the files are to be asked.
+    pub async fn remote(&self, owner: &Mailbox, name: Option<&str>) -> Option<Fetched> {
+        let text = Box::pin(self.shelves.remote.as_ref()?.script(owner, name)).await;
+        self.looked_up(&format!("{owner}/{}", name.unwrap_or("active")), text)
+    }
+
+    pub fn looked_up(&self, name: &str, text: Lookup<Option<Vec<u8>>>) -> Option<Fetched> {
+        match text {
+            Lookup::Found(text) => {
+                Some(text.map_or(Fetched::None, |text| self.text(name, &text, Privilege::User)))
+            }
+            Lookup::Missing => None,
+            Lookup::Failed(why) => Some(Fetched::Unavailable(format!("cannot fetch {name}: {why}"))),
+        }
     }
 
     /// A script with no owner has only the global ones.
@@ -156,7 +169,8 @@ impl Library {
         site: &Site,
     ) -> Fetched {
         let folder = match owner.filter(|_| !is_global) {
-            Some(owner) => self.collection(site, owner),
+            Some(owner) if let Some(fetched) = self.remote(owner, Some(name)).await => return fetched,
+            Some(owner) => self.shelves.files.collection(site, owner),
             None => self.global.clone(),
         };
         folder.map_or(Fetched::None, |folder| self.file(script_path(&folder, name), privilege))
@@ -218,9 +232,4 @@ impl Library {
         }
         fetched
     }
-}
-
-/// The file of the script called `name` in a collection.
-pub fn script_path(folder: &Path, name: &str) -> PathBuf {
-    folder.join(format!("{}.sieve", file_name(name)))
 }

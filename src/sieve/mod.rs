@@ -14,7 +14,7 @@ mod strings;
 mod syntax;
 
 pub use self::action::{Action, Notify, Redirect, Vacation};
-pub use self::compile::compile;
+pub use self::compile::{CAPABILITIES, compile};
 pub use self::library::{FILE_LIMIT, Fetched, Library};
 pub use self::program::{Abilities, Depth, Privilege, Script};
 pub use self::run::{Carried, Effects, Run, Stop, World, run};

@@ -1,12 +1,14 @@
 //! Small facts that expire: counters, greylist entries, temporary blocks, vacation marks.
 //!
 //! They live in memory, so a look-up cannot fail. Durable ones are saved a moment after they
-//! change; a crash forgets that last moment, and never any mail.
+//! change; a crash forgets that last moment, and never any mail. In a cluster they live in Redis,
+//! and memory stands in while that is down.
 
 mod disk;
 mod memory;
 mod meter;
 mod operation;
+mod redis;
 
 use std::borrow::Cow;
 use std::net::IpAddr;
@@ -19,6 +21,7 @@ use sha2::{Digest, Sha256};
 use self::memory::Memory;
 pub use self::meter::Meter;
 pub use self::operation::{Fact, Greylisting, Operation, Quota};
+pub use self::redis::Redis;
 use crate::clock::{HOUR, Time};
 use crate::database::{Database, Result};
 use crate::message::compose::hex;
@@ -58,6 +61,7 @@ pub struct Pending {
 pub struct State {
     memory: Memory,
     disk: Option<Database>,
+    shared: Option<Redis>,
     /// Where facts come from that have not been touched here.
     base: Option<Arc<State>>,
 }
@@ -65,7 +69,7 @@ pub struct State {
 impl State {
     pub async fn open(folder: &Path) -> Result<Self> {
         let database = Database::open(&folder.join(FILE), &[&disk::SCHEMA])?;
-        let state = Self { memory: Memory::default(), disk: Some(database.clone()), base: None };
+        let state = Self { disk: Some(database.clone()), ..Self::default() };
         state.memory.restore(database.read(disk::load).await?);
         Ok(state)
     }
@@ -79,6 +83,19 @@ impl State {
         Ok(state)
     }
 
+    pub fn shared_through(self, redis: Option<Redis>) -> Self {
+        Self { shared: redis, ..self }
+    }
+
+    async fn peek(&self, space: &Space, key: &str, now: Time) -> Option<Fact> {
+        match &self.shared {
+            Some(redis) if let Some(mut facts) = redis.facts(space, Some(key), now).await => {
+                Some(facts.pop()?.1)
+            }
+            _ => self.memory.peek(space, key),
+        }
+    }
+
     /// A state that starts with the same facts, and keeps its changes to itself.
     pub fn overlay(self: &Arc<Self>) -> Self {
         Self { base: Some(self.clone()), ..Self::default() }
@@ -88,9 +105,15 @@ impl State {
     pub async fn apply(&self, space: &Space, key: &str, operation: &Operation, now: Time) -> Option<String> {
         let key = bounded(key);
         if let Some(base) = self.base.as_ref().filter(|_| self.memory.peek(space, &key).is_none()) {
-            self.memory.restore([(space.name.clone(), key.to_string(), base.memory.peek(space, &key))]);
+            let fact = Box::pin(base.peek(space, &key, now)).await;
+            self.memory.restore([(space.name.clone(), key.to_string(), fact)]);
         }
-        self.memory.apply(space, &key, operation, now)
+        match &self.shared {
+            Some(redis) if let Some(answer) = Box::pin(redis.apply(space, &key, operation, now)).await => {
+                answer
+            }
+            _ => self.memory.apply(space, &key, operation, now),
+        }
     }
 
     pub async fn get(&self, space: &Space, key: &str, now: Time) -> Option<String> {
@@ -103,7 +126,10 @@ impl State {
     }
 
     pub async fn list(&self, space: &Space, now: Time) -> Vec<(String, Fact)> {
-        self.memory.list(space, now)
+        match &self.shared {
+            Some(redis) if let Some(facts) = redis.facts(space, None, now).await => facts,
+            _ => self.memory.list(space, now),
+        }
     }
 
     /// For the server: saves what changed, and takes in what commands have left.

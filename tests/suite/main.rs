@@ -2,7 +2,9 @@
 
 mod support;
 
+mod cluster;
 mod commands;
+mod console;
 mod faults;
 mod milter;
 mod mtas;
@@ -10,3 +12,4 @@ mod pigeonhole;
 mod protection;
 mod sieve;
 mod tables;
+mod users;

@@ -490,3 +490,51 @@ fn a_thousand_recipients_each_get_their_own_result() {
     );
     assert_eq!(rig.site.held().len(), 200);
 }
+
+#[test]
+fn a_redirected_copy_never_replaces_the_targets_own() {
+    let site = Site::new("")
+        .user("ann", r#"require "editheader"; addheader "X-Ann" "hers"; redirect "bob@example.org";"#)
+        .user("bob", r#"require "fileinto"; fileinto "In";"#);
+    let report = site.replay("ann bob", "Subject: x\n\n");
+    let routes = |index: usize| report["recipients"][index]["deliveries"][0]["route"].clone();
+    assert_eq!([routes(1), routes(2)], ["merged", "mta"], "{report:#}");
+}
+
+#[test]
+fn forged_signs_of_a_loop_do_not_switch_off_a_system_redirect() {
+    let forged = "Received: x\n".repeat(30) + "Subject: x\n\n";
+    let fate = |to| Site::new("").with("system.sieve", format!("redirect \"{to}\";")).fate_of("ann", &forged);
+    assert_eq!(fate("jail@example.org"), "redirect, keep jail");
+    assert_eq!(fate("jail@example.net"), "hold");
+}
+
+#[test]
+fn a_standing_4xx_on_a_redirect_delays_nobody_else() {
+    Site::new("")
+        .with("mappings", "SEND_ACCESS\n *|full@example.org $X$N4.2.2|Full\n")
+        .user("ann", r#"redirect "full@example.org";"#)
+        .expect(&[("ann bob", "keep, keep")]);
+}
+
+#[test]
+fn an_alias_that_cannot_be_split_is_held_whole_and_shows_no_ones_edits() {
+    Site::new("site.aliases = 'aliases'")
+        .with("aliases", "team: team, bob\ncrew: ann, cy, \"|/bin/cat\"\n")
+        .with("mappings", "SEND_ACCESS\n *|cy@example.org $H\n")
+        .user("team", r#"require "editheader"; addheader "X-Team" "1";"#)
+        .user("bob", "discard;")
+        .expect(&[("team", "keep, keep"), ("crew", "hold, hold, hold")]);
+}
+
+#[test]
+fn notices_are_counted_within_a_message_and_none_says_that_delivered_mail_failed() {
+    let notify = r#"require "enotify"; notify "mailto:pager@example.net";"#;
+    let site = Site::new("outbox.notices_per_hour = 1\noutbox.dsn = 'always'")
+        .user("ann", notify)
+        .user("bob", notify)
+        .user("cy", r#"require "copy"; redirect :copy "dee@example.org";"#)
+        .user("dee", r#"require "reject"; reject "no";"#);
+    let story = site.replay("--explain ann bob cy", "Subject: x\n\n").to_string();
+    assert_eq!((story.matches("sends a notification").count(), story.contains("sends a DSN")), (1, false));
+}

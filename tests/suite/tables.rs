@@ -460,3 +460,25 @@ fn a_block_list_a_throttle_greylisting_and_aliases_work_through_postfix() {
     assert_eq!(transactions.len(), 3);
     rig.server.logged("recipient=info@example.org mailbox=bob@example.org verdict=discard");
 }
+
+#[test]
+fn a_subaddress_is_no_way_round_an_earlier_entry() {
+    let mappings = "SEND_ACCESS\n *|ann+ok@example.org $Y\n *|ann@example.org $NNo\n *|*@example.org $Y\n";
+    Site::new("").with("mappings", mappings).expect(&[("ann+x", "rcpt 550 5.7.1 No"), ("ann+ok", "keep")]);
+}
+
+#[test]
+fn a_senders_text_stays_text_in_a_new_sender() {
+    Site::new("")
+        .with("mappings", "FROM_ACCESS\n *|tcp_local|*@old.test|* $Y$J$1@new.test\n")
+        .expect(&[(r#"--from="ceo@example.org>"@old.test ann"#, r#"keep from "ceo@example.org>"@new.test"#)]);
+}
+
+#[test]
+fn doubt_about_the_channel_never_ends_in_a_refusal_or_a_discard() {
+    let mappings = "INTERNAL_IP\n * $C$[IMTA_LIB:dns_verify.so,dns_verify,$0.clients.test|$Y|$N]$E\n\
+                    SEND_ACCESS\n tcp_local|*|ann@example.org $N\n tcp_local|*|bob@example.org $B\n";
+    let site = Site::new("dns.deadline = '200ms'").with("mappings", mappings);
+    assert_has!(site.fate("ann"), "451");
+    assert_has!(site.fate("bob"), "451");
+}

@@ -1,10 +1,13 @@
 //! The world that the tests run in: a site's files, its server, and what talks to it.
 
 pub mod dns;
+pub mod managesieve;
 pub mod milter;
 pub mod mta;
+pub mod servers;
 pub mod site;
 pub mod smtp;
+pub mod web;
 
 use std::net::{TcpListener, TcpStream};
 use std::process::{Child, Command};

@@ -1,29 +1,31 @@
 //! Gives each recipient of a message an outcome, following aliases and redirects.
 
+mod alias;
+mod onward;
+
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use self::alias::rejoin;
+use self::onward::IN_A_LOOP;
 use super::decision::{Decision, Delivery, Outcome, Route, ScriptFailure, Verdict};
 use super::levels::{Interrupt, Layers, Reading, rejection};
 use super::notices::Errands;
 use super::recipient::{Recipient, Target};
 use super::scripts::Level;
 use super::session::{Context, Session, Transaction, over_size_limit};
-use crate::access::{Forced, Ledger, Ruling, Submission, strengthen};
+use crate::access::{Forced, Ledger, Ruling, strengthen};
 use crate::address::Address;
-use crate::config::RedirectSender;
-use crate::envelope::{Channel, MailFrom, Parameters, RcptTo, xtext};
+use crate::envelope::{Parameters, xtext};
 use crate::message::{Field, Message, Position, Version};
 use crate::reply::Refusal;
-use crate::sieve::{Action, Carried, Depth, Redirect};
+use crate::sieve::{Action, Carried, Depth};
 use crate::spool::Envelope;
 use crate::state::Pending;
 use crate::trace::{Kind, Rule, Stage, Trace};
 
 /// How many redirects are followed for each recipient. Past it, mail stays where it has got to.
 const MAX_REDIRECTS: usize = 200;
-/// A message that has been through this many hosts is taken to be in a loop.
-const MAX_RECEIVED: usize = 25;
 /// Both MTAs wait five minutes for the answer to a message.
 const DEADLINE: Duration = Duration::from_secs(240);
 
@@ -173,6 +175,8 @@ struct Case<'a> {
     target: &'a Target,
     arriving: &'a Arriving,
     outcome: Outcome,
+    /// A system redirect that could not be followed.
+    hold: Option<Rule>,
 }
 
 impl Case<'_> {
@@ -195,6 +199,7 @@ impl Case<'_> {
             version: version.clone(),
             route: Route::Mta,
             is_given: is_given && chain.is_empty(),
+            is_redirected: !chain.is_empty(),
             travels_alone,
         });
     }
@@ -246,7 +251,7 @@ impl Judge<'_> {
             trace: Trace::new(true, Stage::Message),
             logs_trace: rulings.iter().any(|ruling| ruling.logs_trace),
         };
-        let mut case = Case { recipient, target, arriving, outcome };
+        let mut case = Case { recipient, target, arriving, outcome, hold: None };
         let mut carried = arriving.carried.clone();
         target.ruling.headers.iter().for_each(|field| carried.version.add(field.clone(), Position::First));
         let mut forced = target.ruling.forced.clone();
@@ -295,6 +300,19 @@ impl Judge<'_> {
                 .await?;
             }
         }
+        let Outcome { verdict, rule, .. } = &case.outcome;
+        let is_personal =
+            [Level::Domain, Level::Household, Level::User].iter().any(|level| level.name() == rule.name);
+        if transaction.assessment.standing.is_doubtful
+            && !is_personal
+            && matches!(verdict, Verdict::Reject | Verdict::Discard | Verdict::Jettison | Verdict::Drop)
+        {
+            notes.push("a look-up could not tell whether the client is one of ours".into());
+            explain(&mut case.outcome, layers.as_ref(), notes);
+            self.judged.trace.append(&case.outcome.trace);
+            return Err(Interrupt::Refused(Refusal::local_problem(case.outcome.rule)));
+        }
+        hold = hold.or(case.hold.take());
         if target.ruling.refusal.is_none() {
             let captures = target
                 .ruling
@@ -322,6 +340,7 @@ impl Judge<'_> {
             if !arriving.chain.is_empty() {
                 outcome.trace.append(&recipient.trace);
             }
+            outcome.trace.append(&target.trace);
             explain(&mut outcome, layers.as_ref(), notes);
         }
         self.judged.outcomes.push(outcome);
@@ -360,7 +379,7 @@ impl Judge<'_> {
             self.judged.marks.extend_from_slice(&effects.marks);
             // A discard silences only the levels below the one that gave it.
             let is_heard = is_delivered || (verdict == Verdict::Discard && Some(index) <= deciding);
-            for (action, _) in &effects.actions {
+            for (action, at) in &effects.actions {
                 // An action has the edits made before it, unless a later level made more.
                 let current = |version| if effects.carried.version == *last { version } else { last };
                 match action {
@@ -396,6 +415,10 @@ impl Judge<'_> {
                         {
                             notes.push(format!("no redirect to {}: {why}", redirect.target));
                             keeps_implicitly |= !redirect.copy;
+                            // A sender can forge the signs of a loop, and must not get past the operator so.
+                            if level.is_system() && why == IN_A_LOOP {
+                                case.hold = Some(Rule::at(level.name(), at.clone()));
+                            }
                         }
                     }
                     Action::Vacation(vacation) if is_delivered && hold.is_none() => {
@@ -441,119 +464,6 @@ impl Judge<'_> {
         }
         Ok(())
     }
-
-    fn owner(&self, level: Level, target: &Target) -> Address {
-        let postmaster = || {
-            self.reading
-                .transaction
-                .ruling
-                .postmaster
-                .clone()
-                .unwrap_or_else(|| self.reading.context.policy.site.postmaster())
-        };
-        if level >= Level::Household { target.mailbox.without_subaddress() } else { postmaster() }
-    }
-
-    /// An address that a script produced skips the MTA's checks, so it passes ours, with the
-    /// script's owner as an internal sender.
-    async fn admit(&mut self, owner: &Address, rcpt: RcptTo) -> Result<Recipient, Interrupt> {
-        let context = self.reading.context;
-        let mail = MailFrom { sender: owner.clone(), ..MailFrom::default() };
-        let submission = Submission {
-            client: None,
-            helo: "",
-            mail: &mail,
-            channel: &Channel::Intranet,
-            sender: owner,
-            has_read_first: false,
-        };
-        let mut trace = context.trace(Stage::Message);
-        trace.note(Kind::Fact, None, || format!("sent on by {owner}"));
-        let mailbox = context.policy.site.mailbox(&rcpt.address);
-        let recipient = Box::pin(context.admit(
-            &submission,
-            (rcpt, mailbox),
-            Ruling::default(),
-            (self.ledger, None),
-            trace,
-        ))
-        .await;
-        match recipient.refusal() {
-            Some(refusal) if refusal.reply.is_temporary() => Err(Interrupt::Refused(refusal.clone())),
-            _ => Ok(recipient),
-        }
-    }
-
-    async fn may_send(&mut self, owner: &Address, to: &Address) -> Result<bool, Interrupt> {
-        let recipient = self.admit(owner, RcptTo::new(&to.path(), Parameters::default())).await?;
-        let passes = |ruling: &Ruling| {
-            ruling.refusal.is_none()
-                && ruling.hold.is_none()
-                && ruling.forced.is_none()
-                && ruling.forced_for_all.is_none()
-        };
-        Ok(recipient.targets.iter().all(|target| passes(&target.ruling)))
-    }
-
-    /// Queues the redirect's target to be judged in its turn, or says why there is none.
-    async fn redirect(
-        &mut self,
-        case: &Case<'_>,
-        level: Level,
-        redirect: &Redirect,
-        (version, spam_score): (&Version, Option<f64>),
-        hold: &Option<Rule>,
-    ) -> Result<Option<String>, Interrupt> {
-        let (context, owner, message) =
-            (self.reading.context, self.owner(level, case.target), self.reading.message);
-        let has = |name, address: &Address| {
-            message
-                .fields
-                .iter()
-                .any(|field| field.is(name) && field.decoded().eq_ignore_ascii_case(&address.text()))
-        };
-        if (has("Resent-From", &owner) && has("Resent-To", &redirect.target))
-            || message.fields.iter().filter(|field| field.is("Received")).count() >= MAX_RECEIVED
-        {
-            return Ok(Some("the message is in a loop".into()));
-        }
-        let Some(left) = self.redirects_left.checked_sub(1) else {
-            return Ok(Some("there are too many".into()));
-        };
-        self.redirects_left = left;
-        let parameters = Parameters::parse(redirect.notify.as_ref().map(|flags| format!("NOTIFY={flags}")));
-        let mut recipient = self.admit(&owner, RcptTo::new(&redirect.target.path(), parameters)).await?;
-        if let Some(Refusal { reply, rule }) = recipient.refusal() {
-            return Ok(Some(format!("{reply}, by {rule}")));
-        }
-        context.find_scripts(&mut recipient, None, Some(&case.target.channel)).await;
-        let settings = &context.policy.config.sieve;
-        let mut arriving = Arriving {
-            carried: Carried { version: version.clone(), spam_score },
-            hold: hold.clone(),
-            ..case.arriving.clone()
-        };
-        arriving.chain.push(case.target.mailbox.key());
-        let leaves = recipient.targets.iter().any(|target| !target.mailbox.is_local);
-        // A bounce stays a bounce, or it could bounce back for ever.
-        if redirect.reset_sender.unwrap_or(leaves && settings.redirect_sender == RedirectSender::Owner)
-            && !arriving.sender.is_null()
-        {
-            arriving.sender = owner.clone();
-        }
-        redirect.ret.iter().for_each(|ret| arriving.mail_parameters.set("RET", ret));
-        if redirect.resent.unwrap_or(settings.redirect_resent) {
-            for (name, value) in [
-                ("Resent-To", &*redirect.target.text()),
-                ("Resent-From", &owner.text()),
-                ("Resent-Date", &context.now.rfc5322()),
-            ] {
-                arriving.carried.version.add(Field::structured(name, value), Position::First);
-            }
-        }
-        self.redirected.push_back((recipient, arriving));
-        Ok(None)
-    }
 }
 
 /// Of several verdicts in one script, the lowest in this order names the outcome.
@@ -589,35 +499,4 @@ fn explain(outcome: &mut Outcome, layers: Option<&Layers>, notes: Vec<String>) {
         _ => format!("by the {} script, which is more specific than {}", rule.name, beaten.join(" and ")),
     };
     trace.note(Kind::Verdict, rule.at.as_ref(), || format!("{}: {why}", verdict.name()));
-}
-
-/// Sends to an alias itself, not to its targets, where they all agree or it cannot be split.
-fn rejoin(alias: &Recipient, outcomes: &mut [Outcome], shared_version: Version, is_given: bool) {
-    let deliveries = || {
-        outcomes
-            .iter()
-            .flat_map(|outcome| &outcome.deliveries)
-            .filter(|delivery| delivery.route == Route::Mta)
-    };
-    let Some(mut whole) = deliveries().next().cloned() else { return };
-    let is_same_version = deliveries().all(|delivery| delivery.version == whole.version);
-    let keeps_plainly = |outcome: &Outcome| matches!(&outcome.deliveries[..], [only] if only.route == Route::Mta && only.envelope.recipient == outcome.mailbox.address && !only.travels_alone);
-    if alias.can_be_split && !(is_same_version && outcomes.iter().all(keeps_plainly)) {
-        return;
-    }
-    (whole.envelope.recipient, whole.envelope.rcpt_parameters) =
-        (alias.rcpt.address.clone(), alias.rcpt.parameters.only(&["NOTIFY", "ORCPT"]));
-    whole.is_given = is_given;
-    if !is_same_version {
-        whole.version = shared_version;
-    }
-    for outcome in outcomes {
-        if !keeps_plainly(outcome) {
-            outcome
-                .trace
-                .note(Kind::Verdict, None, || format!("keep after all: {} cannot be split", alias.mailbox));
-            (outcome.verdict, outcome.rule, outcome.rejection) = (Verdict::Keep, Rule::named("alias"), None);
-        }
-        outcome.deliveries = vec![whole.clone()];
-    }
 }

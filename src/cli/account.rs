@@ -1,0 +1,85 @@
+//! `account`.
+
+use std::io::{BufRead, IsTerminal, Read};
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use clap::Subcommand;
+
+use super::{become_owner, load_config};
+use crate::config::Config;
+use crate::service::accounts::{Accounts, password_rules};
+use crate::service::{Stores, open_state};
+use crate::text_file::{lenient_text, narrow};
+
+#[derive(Subcommand)]
+pub enum Account {
+    /// Add an account; its password comes from a prompt or standard input
+    Add {
+        name: String,
+        /// Let it manage the whole site in the console
+        #[arg(long)]
+        admin: bool,
+    },
+    /// Set a new password, unlock the account and end its logins
+    Passwd { name: String },
+    /// Lift the lock that wrong passwords put on a name
+    Unlock { name: String },
+    /// Remove an account; its scripts and mail stay
+    Remove { name: String },
+    /// List the accounts
+    List,
+}
+
+fn read_password(config: &Config) -> Result<String> {
+    if !std::io::stdin().is_terminal() {
+        let mut bytes = Vec::new();
+        std::io::stdin().lock().take(4096).read_until(b'\n', &mut bytes)?;
+        // In UTF-16 the line end has a second byte.
+        bytes.extend(bytes.starts_with(b"\xFF\xFE").then_some(0).filter(|_| bytes.len() % 2 == 1));
+        let bytes = narrow(bytes).map_err(anyhow::Error::msg)?;
+        return Ok(lenient_text(&bytes).trim_end_matches(['\r', '\n']).into());
+    }
+    let ask = |prompt: String| rpassword::prompt_password(prompt).context("cannot read the password");
+    let password = ask(format!("New password ({}): ", password_rules(&config.accounts)))?;
+    ensure!(ask("Again: ".into())? == password, "the two passwords differ");
+    Ok(password)
+}
+
+pub async fn run(config: &Path, command: Account) -> Result<()> {
+    let config = load_config(config)?;
+    let password = match command {
+        Account::Add { .. } | Account::Passwd { .. } => read_password(&config)?,
+        _ => String::new(),
+    };
+    let who = become_owner(&config)?;
+    let (site, stores, state) = (config.to_site(), Stores::open(&config)?, open_state(&config).await?);
+    let accounts =
+        Accounts { config: &config, site: &site, ldap: None, database: &stores.database, state: &state };
+    match command {
+        Account::Add { name, admin } => {
+            let mailbox = accounts.mailbox(&name)?;
+            accounts.add(&mailbox, &password, admin, &who).await?;
+            say!("added {mailbox}")?;
+        }
+        Account::Passwd { name } => accounts.set_password(&accounts.mailbox(&name)?, &password, &who).await?,
+        Account::Unlock { name } => accounts.unlock(&accounts.mailbox(&name)?.key()).await,
+        Account::Remove { name } => accounts.remove(&accounts.mailbox(&name)?, &who).await?,
+        Account::List => {
+            let locked = accounts.locked().await;
+            for account in accounts.list().await? {
+                let marks = [
+                    (account.is_admin, "  admin"),
+                    (locked.contains(&account.mailbox.key()), "  locked"),
+                    (accounts.has_expired(&account), "  expired"),
+                ];
+                say!(
+                    "{}{}",
+                    account.mailbox,
+                    marks.iter().filter(|mark| mark.0).map(|mark| mark.1).collect::<String>()
+                )?;
+            }
+        }
+    }
+    Ok(state.post().await?)
+}

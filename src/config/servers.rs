@@ -1,0 +1,50 @@
+//! The sections for outside servers: `[ldap]` and `[cluster]`.
+
+use std::fmt;
+use std::num::NonZeroUsize;
+
+use serde::Deserialize;
+
+use super::sections::section;
+use super::values::{FilePath, Period};
+
+/// Text that may hold a password, and is never shown.
+#[derive(Clone, Default, PartialEq, Eq, Deserialize)]
+pub struct Secret(pub String);
+
+impl fmt::Debug for Secret {
+    /// A digest, so that a reload can still tell that it changed.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+        write!(f, "Secret({:04x})", BuildHasherDefault::<DefaultHasher>::new().hash_one(&self.0) as u16)
+    }
+}
+
+section!(LdapSection {
+    url: String = "ldap://127.0.0.1".into(),
+    starttls: bool,
+    ca_file: Option<FilePath>,
+    bind_dn: String,
+    password: Secret,
+    base: String,
+    user_filter: String = "(mail=$A)".into(),
+    alias_filter: Option<String>,
+    alias_attribute: String = "mail".into(),
+    scripts: bool = true,
+    active_attribute: String = "mailSieveRuleSource".into(),
+    collection_attribute: String = "mailSieveCollection".into(),
+    parental_controls: Option<String>,
+    filter_reference: Option<String>,
+    household_filter: String = "mailSieveRuleSource".into(),
+    household_owner: String = "mail".into(),
+    timeout: Period = Period::seconds(5),
+    cache: Period = Period::seconds(10),
+    connections: NonZeroUsize = const { NonZeroUsize::new(4).unwrap() },
+});
+
+section!(ClusterSection {
+    redis: Option<Secret>,
+    sentinels: Vec<Secret>,
+    postgres: Option<Secret>,
+    ca_file: Option<FilePath>,
+});

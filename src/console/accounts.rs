@@ -1,0 +1,84 @@
+//! The administrator's page of accounts.
+
+use maud::html;
+use serde::Deserialize;
+
+use super::gate::{Admin, Posted, User};
+use super::page::{Page, badge, input, moment, outcome, secret, sentence, table, text};
+use crate::service::accounts::password_rules;
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Order {
+    action: String,
+    name: String,
+    password: String,
+    admin: Option<String>,
+}
+
+async fn page(user: &User, result: Result<String, String>) -> Page {
+    let accounts = user.accounts();
+    let (all, locked) = (accounts.list().await?, accounts.locked().await);
+    let rows = all.iter().map(|account| {
+        let name = account.mailbox.key();
+        let marks = [
+            ("admin", account.is_admin),
+            ("locked", locked.contains(&name)),
+            ("expired", accounts.has_expired(account)),
+        ];
+        let buttons = html! {
+            input type="hidden" name="name" value=(name);
+            @if locked.contains(&name) { button.quiet name="action" value="unlock" { "Unlock" } }
+            @if name != user.name() { button.danger name="action" value="remove" { "Remove" } }
+        };
+        let marks = html! { @for (mark, applies) in marks { @if applies { (badge(mark)) " " } } };
+        [text(&name), marks, account.changed.map(moment).unwrap_or_default(), user.form("", buttons)]
+    });
+    let fields = html! {
+        (input("Address", "name", "")) (secret("Password", "password", "new-password"))
+        p.hint { "It needs " (password_rules(&user.policy.config.accounts)) "." }
+        label.check { input type="checkbox" name="admin"; "A new account is an administrator" }
+        button name="action" value="add" { "Add the account" }
+        button.quiet name="action" value="password" { "Set its password" }
+    };
+    let content = html! {
+        (outcome(&result))
+        (table(["Account", "State", "Password set", ""], rows, ""))
+        @if !locked.is_empty() {
+            (user.form("", html! { button.quiet name="action" value="unlock-all" { "Unlock all locked names (" (locked.len()) ")" } }))
+        }
+        h2 { "Add an account, or set a password" }
+        div.narrow { (user.form("", fields)) }
+    };
+    user.page("Accounts", content)
+}
+
+pub async fn show(Admin(user): Admin) -> Page {
+    page(&user, Ok(String::new())).await
+}
+
+pub async fn act(Admin(user): Admin, Posted(order): Posted<Order>) -> Page {
+    let (accounts, who) = (user.accounts(), user.name());
+    let change = async {
+        let names = match &*order.action {
+            "add" => {
+                return accounts
+                    .add(&accounts.mailbox(&order.name)?, &order.password, order.admin.is_some(), &who)
+                    .await;
+            }
+            "password" => {
+                return accounts.set_password(&accounts.mailbox(&order.name)?, &order.password, &who).await;
+            }
+            "remove" => return accounts.remove(&accounts.mailbox(&order.name)?, &who).await,
+            "unlock" => vec![accounts.mailbox(&order.name)?.key()],
+            "unlock-all" => accounts.locked().await,
+            _ => anyhow::bail!("there is no such action"),
+        };
+        for name in &names {
+            accounts.unlock(name).await;
+        }
+        tracing::info!(count = names.len(), by = who, "unlocked");
+        Ok(())
+    };
+    page(&user, change.await.map(|()| "Done.".into()).map_err(sentence)).await
+}

@@ -1,0 +1,145 @@
+//! The editor for a user's Sieve scripts.
+
+use std::sync::Arc;
+
+use axum::extract::Query;
+use axum::http::StatusCode;
+use maud::{Markup, html};
+use serde::Deserialize;
+
+use super::gate::{Posted, User};
+use super::mail;
+use super::page::{Page, Trouble, badge, input, outcome, sentence, steps, textarea};
+use crate::policy::rehearsal::{Draft, Given};
+use crate::service::scripts::{Fault, UserScripts, check};
+use crate::text_file::lenient_text;
+
+const DRAFT: &str = "your script";
+const EXAMPLE: &str =
+    "require \"fileinto\";\n\nif header :contains \"Subject\" \"invoice\" {\n    fileinto \"Bills\";\n}\n";
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Editor {
+    name: String,
+    script: String,
+    /// The id of a retained message to try it on.
+    message: String,
+    action: String,
+}
+
+fn scripts(user: &User) -> UserScripts<'_> {
+    UserScripts { policy: &user.policy, owner: &user.account.mailbox }
+}
+
+/// A fault, with the line that it is about.
+fn complaint(fault: &Fault) -> Markup {
+    html! {
+        (outcome(&Err(sentence(fault))))
+        @if let Fault::Invalid(error) = fault {
+            @let (text, column) = (&error.place.text, error.place.column.saturating_sub(1) as usize);
+            @let (before, rest) = text.split_at(text.char_indices().nth(column).map_or(text.len(), |(at, _)| at));
+            pre { (error.place.location.line) " | " (before) mark { (rest) " " } }
+        }
+    }
+}
+
+async fn editor_page(user: &User, editor: Option<Editor>, wanted: &str, report: Markup) -> Page {
+    let unavailable = |_| {
+        Trouble::new(StatusCode::SERVICE_UNAVAILABLE, "Your scripts cannot be reached now. Try again later.")
+    };
+    // What the user typed must come back even while the store is down.
+    let shelf = scripts(user)
+        .shelf()
+        .await
+        .or_else(|fault| editor.as_ref().map(|_| Default::default()).ok_or_else(|| unavailable(fault)))?;
+    let editor = editor.unwrap_or_else(|| {
+        let name = Some(wanted).filter(|name| !name.is_empty()).or(shelf.active()).unwrap_or("main");
+        let script = shelf.scripts.get(name).map_or(EXAMPLE.into(), |text| lenient_text(text).into());
+        Editor { name: name.into(), script, ..Editor::default() }
+    });
+    let samples = user.service.stores.spool.list(mail::own_filter(user)).await?;
+    let is_active = shelf.active() == Some(&editor.name);
+    let fields = html! {
+        div.narrow { (input("Name", "name", &editor.name)) }
+        (textarea("Script", "script", &editor.script))
+        p {
+            button name="action" value="use" { "Save and use" }
+            @if is_active { button.quiet name="action" value="off" { "Turn off" } } @else { button.quiet name="action" value="save" { "Save only" } }
+            @if !is_active && shelf.scripts.contains_key(&editor.name) { button.danger name="action" value="delete" { "Delete" } }
+        }
+        @if !samples.is_empty() {
+            div.row {
+                label { "Try it on a discarded message" select name="message" {
+                    @for copy in &samples { option value=(copy.id) selected[copy.id == editor.message] { (mail::subject(&copy.subject)) } }
+                } }
+                button.quiet name="action" value="try" { "Try" }
+            }
+        }
+    };
+    let content = html! {
+        @if shelf.active().is_none() { p.hint { "No script of yours is in use." } }
+        form.tabs action="/filters" { @for name in shelf.scripts.keys() {
+            button.quiet name="name" value=(name) aria-current=[(*name == editor.name).then_some("true")] {
+                (name) @if shelf.active() == Some(name) { " " (badge("active")) }
+            }
+        } }
+        (report)
+        (user.form("/filters", fields))
+    };
+    user.page("Filters", content)
+}
+
+pub async fn show(user: User, Query(query): Query<Editor>) -> Page {
+    editor_page(&user, None, &query.name, html! {}).await
+}
+
+/// Runs the whole policy on the message, with the draft as the user's script, and changes nothing.
+async fn try_out(user: &User, editor: &Editor) -> Result<Markup, Trouble> {
+    if let Err(fault) = check(editor.script.as_bytes()) {
+        return Ok(complaint(&fault));
+    }
+    let copy = mail::find(user, &editor.message).await?;
+    let bytes = user.service.stores.spool.bytes(&copy, usize::MAX).await?;
+    let from = lenient_text(&copy.envelope.sender.path()).into();
+    let given = Given { from: Some(from), to: vec![user.name()], ..Given::default() };
+    let draft = Draft { owner: user.name(), name: DRAFT, text: editor.script.clone() };
+    let report = match super::why::rehearse(user, &given, &bytes, Some(Arc::new(draft))).await {
+        Ok(report) => report,
+        Err(why) => return Ok(outcome(&Err(sentence(why)))),
+    };
+    let own = report.recipients.iter().find(|recipient| recipient.mailbox == user.name());
+    let trace: Vec<_> = report
+        .steps()
+        .filter(|step| step.at.as_ref().is_some_and(|at| &*at.file == DRAFT))
+        .cloned()
+        .collect();
+    Ok(html! {
+        p.good role="status" {
+            "Not saved. This message would get: " (badge(own.map_or("keep", |own| own.verdict.name())))
+            @for delivery in own.iter().flat_map(|own| &own.deliveries) { " to " (delivery.to) }
+        }
+        (steps(&trace))
+    })
+}
+
+pub async fn act(user: User, Posted(editor): Posted<Editor>) -> Page {
+    let (scripts, name) = (scripts(&user), editor.name.trim());
+    let change = || async {
+        let warnings = match &*editor.action {
+            "off" => return scripts.activate(None).await.map(|()| "Your filter is off.".into()),
+            "delete" => return scripts.delete(name).await.map(|()| "Deleted.".into()),
+            _ => scripts.put(name, editor.script.as_bytes()).await?,
+        };
+        if editor.action == "use" {
+            scripts.activate(Some(name)).await?;
+        }
+        let done = if editor.action == "use" { "Saved, and in use." } else { "Saved." };
+        Ok(warnings.iter().fold(done.to_owned(), |text, warning| format!("{text} {}", sentence(warning))))
+    };
+    let report = match &*editor.action {
+        "try" => try_out(&user, &editor).await?,
+        _ => change().await.map_or_else(|fault| complaint(&fault), |done| outcome(&Ok(done))),
+    };
+    editor_page(&user, Some(editor), "", report).await
+}

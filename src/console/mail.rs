@@ -1,0 +1,236 @@
+//! Retained, held and outgoing mail.
+
+use axum::extract::{Path, Query};
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Redirect};
+use maud::{Markup, html};
+use serde::Deserialize;
+
+use super::gate::{Admin, Nothing, Posted, User};
+use super::page::{Page, Trouble, badge, input, moment, outcome, steps, table, text};
+use crate::address::Address;
+use crate::clock::Time;
+use crate::message::Message;
+use crate::spool::{CopyState, Filter, StoredCopy};
+use crate::text_file::lenient_text;
+use crate::trace::Kind;
+
+const PAGE: usize = 50;
+/// How much of a message is read to show it, and how much text is shown.
+const READ: usize = 4 << 20;
+const SHOWN: usize = 200_000;
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Search {
+    words: String,
+    to: String,
+    before: String,
+    done: String,
+}
+
+/// What the system jettisoned, rejected or held is not the recipient's to see.
+pub fn own_filter(user: &User) -> Filter {
+    Filter {
+        states: vec![CopyState::Discarded],
+        owner: Some(user.name()),
+        limit: PAGE as i64,
+        ..Filter::default()
+    }
+}
+
+pub async fn find(user: &User, id: &str) -> Result<StoredCopy, Trouble> {
+    let may_see = |copy: &StoredCopy| {
+        user.is_admin() || (copy.state == CopyState::Discarded && copy.owner == user.name())
+    };
+    let copy = user.service.stores.spool.find(id).await?.filter(may_see);
+    copy.ok_or(Trouble::new(
+        StatusCode::NOT_FOUND,
+        "There is no such message. It may have been released or deleted.",
+    ))
+}
+
+pub fn subject(subject: &str) -> &str {
+    if subject.trim().is_empty() { "(no subject)" } else { subject }
+}
+
+fn link(copy: &StoredCopy) -> Markup {
+    html! { a href={ "/mail/" (copy.id) } { (subject(&copy.subject)) } }
+}
+
+/// One page of a search, and the link to the next.
+async fn search(user: &User, filter: Filter, search: &Search) -> Result<(Vec<StoredCopy>, Markup), Trouble> {
+    let given = |text: &String| Some(text.trim().to_owned()).filter(|text| !text.is_empty());
+    let filter = Filter {
+        words: given(&search.words),
+        before_id: given(&search.before),
+        limit: PAGE as i64 + 1,
+        ..filter
+    };
+    let mut copies = user.service.stores.spool.list(filter).await?;
+    let has_more = copies.len() > PAGE;
+    copies.truncate(PAGE);
+    let older = html! {
+        @if let Some(last) = copies.last().filter(|_| has_more) {
+            form {
+                @for (name, value) in [("words", &search.words), ("to", &search.to), ("before", &last.id)] {
+                    input type="hidden" name=(name) value=(value);
+                }
+                button.quiet { "Older" }
+            }
+        }
+    };
+    Ok((copies, older))
+}
+
+fn search_form(search: &Search, has_recipient: bool) -> Markup {
+    let done = [("release", "Released. It is on its way."), ("delete", "Deleted.")]
+        .into_iter()
+        .find(|done| done.0 == search.done);
+    html! {
+        (outcome(&Ok(done.map_or("", |done| done.1).into())))
+        form.row role="search" {
+            (input("Subject or sender", "words", &search.words))
+            @if has_recipient { (input("Recipient", "to", &search.to)) }
+            button.quiet { "Search" }
+        }
+    }
+}
+
+pub async fn own(user: User, Query(query): Query<Search>) -> Page {
+    let (copies, older) = search(&user, own_filter(&user), &query).await?;
+    let rows = copies
+        .iter()
+        .map(|copy| [link(copy), text(&copy.envelope.sender), moment(copy.received), moment(copy.due)]);
+    let list = table(["Subject", "From", "Received", "Kept until"], rows, "No discarded mail here.");
+    user.page("My discarded mail", html! { (search_form(&query, false)) (list) (older) })
+}
+
+pub async fn all(Admin(user): Admin, Query(query): Query<Search>) -> Page {
+    let to = Some(query.to.trim()).filter(|to| !to.is_empty());
+    let filter = Filter {
+        states: CopyState::ALL.into_iter().filter(|&state| state != CopyState::Outgoing).collect(),
+        owner: to.map(|to| user.policy.site.mailbox(&Address::from_path(to.as_bytes())).key()),
+        ..Filter::default()
+    };
+    let (copies, older) = search(&user, filter, &query).await?;
+    let rows = copies.iter().map(|copy| {
+        [
+            link(copy),
+            text(&copy.envelope.sender),
+            text(&copy.envelope.recipient),
+            badge(copy.state.name()),
+            moment(copy.received),
+        ]
+    });
+    let list = table(["Subject", "From", "To", "State", "Received"], rows, "No retained or held mail here.");
+    user.page("All mail", html! { (search_form(&query, true)) (list) (older) })
+}
+
+pub async fn outbox(Admin(user): Admin, Query(query): Query<Search>) -> Page {
+    let (copies, older) =
+        search(&user, Filter { states: vec![CopyState::Outgoing], ..Filter::default() }, &query).await?;
+    let rows = copies.iter().map(|copy| {
+        [
+            link(copy),
+            text(&copy.envelope.recipient),
+            moment(copy.queued),
+            text(copy.attempts),
+            text(&copy.note),
+        ]
+    });
+    let content = html! {
+        @if user.service.stores.outbox.relay_is_down() { p.bad { "The relay is down." } }
+        (table(["Subject", "To", "Queued", "Tries", "Note"], rows, "Nothing is waiting to go out.")) (older)
+        @if !copies.is_empty() { (user.form("", html! { button { "Try all now" } })) }
+    };
+    user.page("Outbox", content)
+}
+
+pub async fn flush(Admin(user): Admin, _: Posted<Nothing>) -> Page {
+    user.service.stores.spool.hasten().await?;
+    user.service.stores.outbox.wake();
+    Ok(Redirect::to("/admin/outbox").into_response())
+}
+
+/// The message's text, without markup, and the kinds of its other parts.
+fn readable(message: &Message) -> (String, Vec<String>) {
+    let parts = message.parts().unwrap_or_default();
+    let of_kind = |subtype| parts.iter().find(|part| part.content_type.is("text", subtype));
+    let shown = of_kind("plain").or_else(|| of_kind("html"));
+    let content = shown.and_then(|part| message.text(part).and_then(|text| text.front(SHOWN)).ok());
+    let others = (1..)
+        .zip(parts)
+        .filter(|(next, part)| part.after == *next && !shown.is_some_and(|shown| std::ptr::eq(shown, *part)));
+    let kind = |(_, part): (_, &crate::message::mime::Part)| {
+        format!("{}/{}", part.content_type.kind, part.content_type.subtype)
+    };
+    (lenient_text(&content.unwrap_or_default()).into(), others.take(20).map(kind).collect())
+}
+
+pub async fn contents(user: &User, copy: &StoredCopy) -> Result<Markup, Trouble> {
+    let message = Message::parse(&user.service.stores.spool.bytes(copy, READ).await?);
+    let (content, others) = crate::blocking::run(|| readable(&message));
+    Ok(html! {
+        pre.letter { (content.trim()) }
+        @if !others.is_empty() { p.hint { "Not shown: " (others.join(", ")) } }
+        details {
+            summary { "Header" }
+            pre { @for field in message.fields.iter().take(500) { (lenient_text(field.name())) ": " (field.decoded()) "\n" } }
+        }
+    })
+}
+
+pub async fn show(user: User, Path(id): Path<String>) -> Page {
+    let copy = find(&user, &id).await?;
+    let mut trace = user.service.stores.spool.trace(&copy).await?;
+    // The operator's tables and scripts, and who else is behind an alias, are not the user's business.
+    trace.retain(|step| user.is_admin() || step.kind == Kind::Verdict);
+    let buttons = html! {
+        button name="action" value="release" { "Release" }
+        button.danger name="action" value="delete" { "Delete for good" }
+    };
+    let content = html! {
+        dl {
+            dt { "From" } dd { (copy.envelope.sender) }
+            dt { "To" } dd { (copy.envelope.recipient) }
+            dt { "Received" } dd { (moment(copy.received)) }
+            dt { "State" } dd { (badge(copy.state.name())) @if copy.due != Time::NEVER && copy.state != CopyState::Outgoing { " until " (moment(copy.due)) } }
+            @if !copy.rule.is_empty() { dt { "Rule" } dd { code { (copy.rule) } } }
+            @if !copy.note.is_empty() { dt { "Note" } dd { (copy.note) } }
+        }
+        @if copy.state != CopyState::Outgoing { (user.form("", buttons)) }
+        // A notice of ours holds a token that is its recipient's alone.
+        @if copy.rule.is_empty() { p.hint { "The text of a notice is not shown." } } @else { (contents(&user, &copy).await?) }
+        @if !trace.is_empty() { h2 { "Why" } (steps(&trace)) }
+    };
+    user.page(subject(&copy.subject), content)
+}
+
+#[derive(Deserialize)]
+pub struct Order {
+    action: Action,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Action {
+    Release,
+    Delete,
+}
+
+pub async fn act(user: User, Path(id): Path<String>, Posted(order): Posted<Order>) -> Page {
+    let (copy, stores) = (find(&user, &id).await?, &user.service.stores);
+    let done = match order.action {
+        Action::Release => {
+            stores.release(&copy, None, &user.policy.site, &user.name()).await.map(|_| "release")
+        }
+        Action::Delete => stores.delete(&copy, &user.name()).await.map(|()| "delete"),
+    };
+    let done = done.map_err(|error| match error.downcast::<crate::database::Error>() {
+        Ok(error) => error.into(),
+        Err(_) => Trouble::new(StatusCode::CONFLICT, "This message has already been released or deleted."),
+    })?;
+    Ok(Redirect::to(&format!("{}?done={done}", if user.is_admin() { "/admin/mail" } else { "/" }))
+        .into_response())
+}

@@ -1,0 +1,70 @@
+//! The administrator's first page: verdicts over time, and the rules that fire most.
+
+use axum::extract::Query;
+use maud::{Markup, html};
+use serde::Deserialize;
+
+use super::gate::Admin;
+use super::page::{Page, badge, moment, table, text};
+use crate::clock::Time;
+use crate::service::tally::{HOUR_MILLIS, Tally};
+
+/// From the bottom of a bar to its top, each with the verdicts that it stands for.
+const BANDS: [(&str, &[&str]); 5] = [
+    ("delivered", &["keep", "fileinto", "redirect"]),
+    ("discarded", &["discard", "jettison", "drop"]),
+    ("held", &["hold"]),
+    ("deferred", &["defer"]),
+    ("rejected", &["reject"]),
+];
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Span {
+    week: bool,
+}
+
+fn chart(tally: &Tally, start: Time, hours: usize) -> Markup {
+    let mut bars = vec![[0; BANDS.len()]; hours];
+    for (hour, verdict, count) in &tally.hours {
+        let band = BANDS.iter().position(|(_, verdicts)| verdicts.contains(&&**verdict));
+        if let Some((bar, band)) = bars.get_mut(((hour.0 - start.0) / HOUR_MILLIS) as usize).zip(band) {
+            bar[band] += count;
+        }
+    }
+    let peak = bars.iter().map(|bar| bar.iter().sum::<i64>()).max().unwrap_or(0);
+    html! {
+        ul.totals { @for (band, (name, _)) in BANDS.iter().enumerate() {
+            li class=(name) { strong { (bars.iter().map(|bar| bar[band]).sum::<i64>()) } (name) }
+        } }
+        figure {
+            svg viewBox={ "0 0 " (hours) " " (peak.max(1)) } preserveAspectRatio="none" role="img" aria-label="Verdicts by the hour" {
+                @for (hour, bar) in bars.iter().enumerate() { @for (band, &count) in bar.iter().enumerate() { @if count > 0 {
+                    @let name = BANDS[band].0;
+                    rect class=(name) x=(hour) y=(peak - bar[..=band].iter().sum::<i64>()) width="0.85" height=(count) { title { (count) " " (name) } }
+                } } }
+            }
+            figcaption { (moment(start)) span { "at most " (peak) " an hour" } span { "now" } }
+        }
+    }
+}
+
+pub async fn show(Admin(user): Admin, Query(span): Query<Span>) -> Page {
+    let (hours, now) = (if span.week { 7 * 24 } else { 24 }, Time::now());
+    let start = Time(now.0 - now.0 % HOUR_MILLIS - (hours as i64 - 1) * HOUR_MILLIS);
+    let tally = user.service.stores.tally(start).await?;
+    let rules = tally
+        .rules
+        .iter()
+        .map(|(rule, verdict, count)| [html! { code { (rule) } }, badge(verdict), text(count)]);
+    let content = html! {
+        p.hint {
+            @if span.week { "Recipients in the last seven days. " a href="/admin" { "Show a day" } }
+            @else { "Recipients in the last 24 hours. " a href="/admin?week=true" { "Show a week" } }
+        }
+        (chart(&tally, start, hours))
+        h2 { "Rules that fire most" }
+        (table(["Rule", "Verdict", "Times"], rules, "No rule has fired yet."))
+    };
+    user.page("Overview", content)
+}

@@ -1,0 +1,110 @@
+//! Explains what the policy would do with an envelope and a message.
+
+use std::sync::Arc;
+
+use maud::{Markup, html};
+use serde::Deserialize;
+
+use super::gate::{Admin, Posted, User};
+use super::page::{Page, badge, input, outcome, sentence, steps, textarea};
+use crate::message::Message;
+use crate::policy::Surroundings;
+use crate::policy::rehearsal::{self, Draft, Given, Report};
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Question {
+    client: String,
+    helo: String,
+    auth: String,
+    from: String,
+    to: String,
+    message: String,
+}
+
+/// The server's own counters, in a copy that never writes back.
+pub fn surroundings(user: &User) -> Surroundings {
+    let state = Arc::new(user.service.state.overlay());
+    Surroundings { state, is_live: false, explains: true, ..user.service.surroundings(&user.policy) }
+}
+
+pub async fn rehearse(
+    user: &User,
+    given: &Given,
+    bytes: &[u8],
+    draft: Option<Arc<Draft>>,
+) -> Result<Report, String> {
+    let message = Message::parse(bytes);
+    let envelope = given.complete(&message).map_err(|why| format!("this message cannot be tried: {why}"))?;
+    Ok(Box::pin(rehearsal::rehearse(
+        &user.policy,
+        Surroundings { draft, ..surroundings(user) },
+        &envelope,
+        &message,
+    ))
+    .await)
+}
+
+fn page(user: &User, question: &Question, answer: Markup) -> Page {
+    let fields = html! {
+        div.row { (input("Sender", "from", &question.from)) (input("Recipients", "to", &question.to)) }
+        div.row {
+            (input("Client address", "client", &question.client)) (input("HELO name", "helo", &question.helo))
+            (input("Login", "auth", &question.auth))
+        }
+        (textarea("Message", "message", &question.message))
+        p.hint { "What you leave empty is taken from the message's header. Nothing is sent or stored." }
+        button { "Explain" }
+    };
+    user.page("Why?", html! { (answer) (user.form("", fields)) })
+}
+
+pub async fn form(Admin(user): Admin) -> Page {
+    page(&user, &Question::default(), html! {})
+}
+
+fn story(report: &Report) -> Markup {
+    html! {
+        @for recipient in &report.recipients {
+            h2 { (recipient.mailbox) " " (badge(recipient.verdict.name())) }
+            p {
+                "By " code { (recipient.rule) @if let Some(at) = &recipient.at { " at " (at) } }
+                @if let Some(reply) = &recipient.reply { ": " (reply) }
+                @for delivery in &recipient.deliveries { ", to " (delivery.to) }
+            }
+            (steps(&recipient.trace))
+        }
+        @for notice in &report.notices { p { "Sends " (notice.what) " to " (notice.to) } }
+        h2 { "Stage by stage" }
+        @for stage in &report.stages {
+            details open[stage.reply.is_some()] {
+                summary {
+                    (stage.stage.name()) @if let Some(recipient) = &stage.recipient { " " (recipient) }
+                    ": " (stage.reply.as_deref().unwrap_or(stage.action))
+                }
+                (steps(&stage.trace))
+            }
+        }
+        h2 { "Ask again" }
+    }
+}
+
+pub async fn explain(Admin(user): Admin, Posted(question): Posted<Question>) -> Page {
+    let given = |text: &String| Some(text.trim().to_owned()).filter(|text| !text.is_empty());
+    let answer = async {
+        let given = Given {
+            client: given(&question.client).map(|client| client.parse()).transpose()?,
+            helo: given(&question.helo),
+            auth: given(&question.auth),
+            from: given(&question.from),
+            to: question.to.split([',', ' ']).filter(|to| !to.is_empty()).map(Into::into).collect(),
+            ..Given::default()
+        };
+        rehearse(&user, &given, question.message.trim_start().as_bytes(), None).await
+    };
+    page(
+        &user,
+        &question,
+        answer.await.map_or_else(|why| outcome(&Err(sentence(why))), |report| story(&report)),
+    )
+}

@@ -1,0 +1,65 @@
+//! Scripts in a user's LDAP entry. Each value of the collection starts with a comment that names it.
+
+use super::Shelf;
+use crate::directory::ldap::{Entry, Freshness, Ldap};
+use crate::lookup::Lookup;
+use crate::site::Mailbox;
+
+const NAME: &str = "# Name: ";
+const ACTIVE_NAME: &str = "# Active name: ";
+
+/// A value's name, whether it was last saved as the active one, and its text.
+fn named(value: &[u8]) -> Option<(&str, bool, &[u8])> {
+    let (line, text) = value.split_at(memchr::memchr(b'\n', value)? + 1);
+    let line = std::str::from_utf8(line).ok()?.trim_end_matches(['\r', '\n']);
+    let name = line.strip_prefix(NAME).or_else(|| line.strip_prefix(ACTIVE_NAME))?;
+    Some((name, line.starts_with(ACTIVE_NAME), text))
+}
+
+async fn entry(ldap: &Ldap, owner: &Mailbox, freshness: Freshness) -> Result<Option<Entry>, String> {
+    let attributes = [&*ldap.settings.active_attribute, &ldap.settings.collection_attribute];
+    match ldap.user(owner, &attributes, freshness).await {
+        Lookup::Found(entry) => Ok(Some(entry)),
+        Lookup::Missing => Ok(None),
+        Lookup::Failed(why) => Err(why),
+    }
+}
+
+fn shelf(ldap: &Ldap, entry: &Entry) -> Shelf {
+    let mut shelf = Shelf { active_text: entry.script(&ldap.settings.active_attribute), ..Shelf::default() };
+    for (name, is_active, text) in
+        entry.values(&ldap.settings.collection_attribute).iter().filter_map(|value| named(value))
+    {
+        let name = shelf.adopt(name, text.into());
+        shelf.active_name = shelf.active_name.or(is_active.then_some(name));
+    }
+    shelf
+}
+
+pub async fn script(ldap: &Ldap, owner: &Mailbox, name: Option<&str>) -> Lookup<Option<Vec<u8>>> {
+    let settings = &ldap.settings;
+    let attribute = if name.is_some() { &settings.collection_attribute } else { &settings.active_attribute };
+    ldap.user(owner, &[attribute], Freshness::Cached).await.map(|entry| match name {
+        Some(name) => shelf(ldap, &entry).scripts.remove(name),
+        None => entry.script(attribute),
+    })
+}
+
+pub async fn load(ldap: &Ldap, owner: &Mailbox) -> Result<Option<Shelf>, String> {
+    Ok(entry(ldap, owner, Freshness::Fresh).await?.map(|entry| shelf(ldap, &entry)))
+}
+
+pub async fn save(ldap: &Ldap, owner: &Mailbox, old: &Shelf, new: &Shelf) -> Result<(), String> {
+    let entry = entry(ldap, owner, Freshness::Fresh).await?.ok_or("this user is not in the directory")?;
+    let value = |(name, text): (&String, &Vec<u8>)| {
+        let start = if new.active() == Some(name) { ACTIVE_NAME } else { NAME };
+        [format!("{start}{name}\r\n").as_bytes(), text].concat()
+    };
+    let collection = &*ldap.settings.collection_attribute;
+    let others = entry.values(collection).iter().filter(|value| named(value).is_none()).cloned();
+    let mut changes = vec![(collection, new.scripts.iter().map(value).chain(others).collect())];
+    if old.active_text != new.active_text {
+        changes.push((&ldap.settings.active_attribute, new.active_text.iter().cloned().collect()));
+    }
+    ldap.replace(&entry.dn, changes).await
+}

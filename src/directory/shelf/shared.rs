@@ -1,0 +1,108 @@
+//! Scripts in the cluster's database. A user who has saved none there still has their files.
+
+use std::collections::HashSet;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::Shelf;
+use crate::database::{Database, Error, Schema, Sql, params};
+use crate::lookup::Lookup;
+use crate::site::Mailbox;
+
+pub const SCHEMA: Schema = Schema {
+    name: "scripts",
+    steps: &["CREATE TABLE shelves (owner TEXT PRIMARY KEY, active TEXT NOT NULL);
+              CREATE TABLE scripts (owner TEXT NOT NULL, name TEXT NOT NULL, script BYTEA NOT NULL, PRIMARY KEY (owner, name))"],
+};
+const OWNERS_LAST: Duration = Duration::from_secs(60);
+
+pub struct Shared {
+    database: Database,
+    /// Who had a shelf when we last could ask. While the database is down, only their mail waits.
+    owners: Mutex<Option<(Instant, HashSet<String>)>>,
+}
+
+fn load(sql: &mut dyn Sql, owner: &str) -> Result<Option<Shelf>, Error> {
+    let Some(mut row) = sql.query_one("SELECT active FROM shelves WHERE owner = $1", params![owner])? else {
+        return Ok(None);
+    };
+    let mut shelf = Shelf::default();
+    for mut row in sql.query("SELECT name, script FROM scripts WHERE owner = $1", params![owner])? {
+        shelf.scripts.insert(row.text()?, row.bytes()?);
+    }
+    shelf.activate(Some(&row.text()?));
+    Ok(Some(shelf))
+}
+
+impl Shared {
+    pub fn new(database: Database) -> Self {
+        Self { database, owners: Mutex::default() }
+    }
+
+    /// Notes who has a shelf, unless that was done a short while ago.
+    pub async fn survey(&self) -> Result<(), Error> {
+        if self.owners.lock().as_ref().is_none_or(|(at, _)| at.elapsed() > OWNERS_LAST) {
+            let rows = self.database.read(|sql| sql.query("SELECT owner FROM shelves", &[])).await?;
+            let owners = rows.into_iter().map(|mut row| row.text()).collect::<Result<_, _>>()?;
+            *self.owners.lock() = Some((Instant::now(), owners));
+        }
+        Ok(())
+    }
+
+    fn note(&self, owner: &Mailbox) {
+        self.owners.lock().iter_mut().for_each(|(_, owners)| owners.extend([owner.key()]));
+    }
+
+    pub(super) async fn script(&self, owner: &Mailbox, name: Option<&str>) -> Lookup<Option<Vec<u8>>> {
+        let statement = "SELECT COALESCE(script, ''::BYTEA) FROM shelves LEFT JOIN scripts
+                             ON scripts.owner = shelves.owner AND name = COALESCE(NULLIF($2, ''), active)
+                         WHERE shelves.owner = $1";
+        let (key, name) = (owner.key(), name.unwrap_or_default().to_owned());
+        let read = move |sql: &mut dyn Sql| {
+            sql.query_one(statement, params![&key, &name])?.map(|mut row| row.bytes()).transpose()
+        };
+        match self.database.read(read).await {
+            Ok(None) => Lookup::Missing,
+            Ok(Some(script)) => {
+                self.note(owner);
+                Lookup::Found(Some(script).filter(|script| !script.is_empty()))
+            }
+            Err(_)
+                if self.owners.lock().as_ref().is_some_and(|(_, owners)| !owners.contains(&owner.key())) =>
+            {
+                Lookup::Missing
+            }
+            Err(error) => Lookup::failed("script", &owner.key(), error),
+        }
+    }
+
+    pub(super) async fn load(&self, owner: &Mailbox) -> Result<Option<Shelf>, String> {
+        let key = owner.key();
+        self.database.read(move |sql| load(sql, &key)).await.map_err(|error| error.0)
+    }
+
+    pub(super) async fn save(&self, owner: &Mailbox, old: Shelf, new: Shelf) -> Result<(), String> {
+        self.note(owner);
+        let owner = owner.key();
+        let write = move |sql: &mut dyn Sql| {
+            let is_first = sql
+                .execute("INSERT INTO shelves VALUES ($1, '') ON CONFLICT DO NOTHING", params![&owner])?
+                > 0;
+            sql.query("SELECT active FROM shelves WHERE owner = $1 FOR UPDATE", params![&owner])?;
+            if !is_first && load(sql, &owner)? != Some(old) {
+                return Err(Error("the scripts were changed on another node meanwhile".into()));
+            }
+            sql.execute(
+                "UPDATE shelves SET active = $2 WHERE owner = $1",
+                params![&owner, new.active().unwrap_or_default()],
+            )?;
+            sql.execute("DELETE FROM scripts WHERE owner = $1", params![&owner])?;
+            new.scripts.iter().try_for_each(|(name, text)| {
+                sql.execute("INSERT INTO scripts VALUES ($1, $2, $3)", params![&owner, name, &**text])
+                    .map(drop)
+            })
+        };
+        self.database.write(write).await.map_err(|error| error.0)
+    }
+}

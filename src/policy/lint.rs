@@ -1,0 +1,76 @@
+//! Settings for logins and clusters that cannot take effect.
+
+use crate::config::{Config, PasswordCheck};
+use crate::diagnostic::Report;
+use crate::directory::shelf::Shelves;
+
+pub fn users_and_cluster(config: &Config, shelves: &Shelves, report: &mut Report) {
+    let (accounts, has_tls) = (&config.accounts, config.tls.is_some());
+    let mut error = |is_so: bool, key: &[&str], cause: &str, cure: &str| {
+        report.extend(is_so.then(|| config.place(key).error(cause, cure)));
+    };
+    let lacks_ldap = accounts.check_with == PasswordCheck::Ldap && config.ldap.is_none();
+    error(lacks_ldap, &["accounts", "check_with"], "there is no directory to ask", "add an [ldap] section");
+    error(accounts.min_length < 6, &["accounts", "min_length"], "this is below 6", "raise it");
+    error(accounts.max_failures == 0, &["accounts", "max_failures"], "this locks everyone out", "raise it");
+    if let Some(section) = &config.managesieve {
+        error(
+            !shelves.can_store(),
+            &["managesieve"],
+            "there is nowhere to keep scripts",
+            "set `user` under [sieve]",
+        );
+        let needs_tls = section.require_tls || !section.listen.is_loopback();
+        error(
+            needs_tls && !has_tls,
+            &["managesieve"],
+            "logins here need TLS",
+            "set `certificate` and `key` under [tls]",
+        );
+        error(
+            section.script_size.0 > 1 << 20,
+            &["managesieve", "script_size"],
+            "no script over 1 MiB compiles",
+            "lower it",
+        );
+    }
+    if let Some(section) = &config.console {
+        let is_exposed =
+            !section.listen.is_loopback() && !(has_tls && section.tls) && section.proxies.is_empty();
+        let cure = "set `certificate` and `key` under [tls], or name the TLS proxy in `proxies`";
+        error(is_exposed, &["console", "listen"], "passwords would cross the network in the clear", cure);
+        let is_url = |url: &String| {
+            ["http://", "https://"].iter().any(|scheme| {
+                url.strip_prefix(scheme).is_some_and(|host| {
+                    !host.is_empty() && !host.trim_end_matches('/').contains(['/', ' ', '\n', '\r'])
+                })
+            })
+        };
+        error(
+            !section.url.iter().all(is_url),
+            &["console", "url"],
+            "this is not a site's address",
+            "write it as https://mail.example.org",
+        );
+    }
+    if let Some(section) = &config.cluster {
+        error(
+            section.redis.is_none() && !section.sentinels.is_empty(),
+            &["cluster", "sentinels"],
+            "no master is named",
+            "set redis = \"redis://MASTER-NAME/\"",
+        );
+        error(
+            section.redis.is_none() && section.postgres.is_none(),
+            &["cluster"],
+            "nothing is shared",
+            "set `redis` and `postgres`",
+        );
+    }
+    if has_tls && config.managesieve.is_none() && !config.console.as_ref().is_some_and(|console| console.tls)
+    {
+        report.push(
+            config.place(&["tls"]).warning("nothing uses this certificate", "add [managesieve] or [console]"),
+        );
+    }
+}

@@ -1,0 +1,51 @@
+//! A client of Dovecot's authentication socket, protocol 1.2.
+
+use std::io;
+use std::net::IpAddr;
+use std::path::Path;
+use std::time::Duration;
+
+use base64::Engine;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::UnixStream;
+
+use crate::lookup::Lookup;
+
+/// Dovecot delays a wrong answer by up to 15 seconds.
+const TIMEOUT: Duration = Duration::from_secs(25);
+
+async fn ask(socket: &Path, name: &str, password: &str, client: IpAddr) -> io::Result<bool> {
+    let (reader, mut writer) = UnixStream::connect(socket).await?.into_split();
+    let response = base64::prelude::BASE64_STANDARD.encode(format!("\0{name}\0{password}"));
+    writer.write_all(format!("VERSION\t1\t2\nCPID\t{}\n", std::process::id()).as_bytes()).await?;
+    let mut lines = BufReader::new(reader.take(64 << 10)).lines();
+    while let Some(line) = lines.next_line().await? {
+        let mut fields = line.split('\t');
+        match fields.next() {
+            Some("DONE") => {
+                let request =
+                    format!("AUTH\t1\tPLAIN\tservice=sieve\tsecured\trip={client}\tresp={response}\n");
+                writer.write_all(request.as_bytes()).await?;
+            }
+            Some("OK") => return Ok(true),
+            Some("FAIL") if fields.any(|field| field == "temp" || field == "code=temp_fail") => break,
+            Some("FAIL") => return Ok(false),
+            _ => {}
+        }
+    }
+    Err(io::Error::other("Dovecot could not check the password"))
+}
+
+/// `Found` if the password is right.
+pub async fn check(socket: &Path, name: &str, password: &str, client: IpAddr) -> Lookup<()> {
+    if password.is_empty() || password.contains('\0') {
+        return Lookup::Missing;
+    }
+    match tokio::time::timeout(TIMEOUT, ask(socket, name, password, client))
+        .await
+        .unwrap_or_else(|late| Err(late.into()))
+    {
+        Ok(is_right) => is_right.then_some(()).into(),
+        Err(error) => Lookup::failed("dovecot", &socket.to_string_lossy(), error),
+    }
+}

@@ -1,0 +1,118 @@
+//! Checks a name and a password, and locks the name after too many wrong ones.
+
+use std::net::IpAddr;
+
+use super::{Account, Accounts, dovecot, password};
+use crate::clock::Time;
+use crate::config::PasswordCheck;
+use crate::escape::{Escaped, clip};
+use crate::lookup::Lookup;
+use crate::site::Mailbox;
+use crate::state::{Operation, Space};
+
+/// An unknown name gets the same answers as a known one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Denial {
+    #[error("Wrong name or password")]
+    Wrong,
+    #[error("Too many wrong passwords; try again in a few minutes")]
+    Locked,
+    #[error("Passwords cannot be checked now; try again later")]
+    Unavailable,
+}
+
+fn attempts() -> Space {
+    Space::durable("logins", 100_000)
+}
+
+impl Accounts<'_> {
+    /// Logs the outcome. The account's password may have expired.
+    pub async fn log_in(
+        &self,
+        name: &str,
+        password: &str,
+        client: IpAddr,
+        service: &str,
+    ) -> Result<Account, Denial> {
+        let result = match self.mailbox(name) {
+            Ok(mailbox) => self.attempt(&mailbox, name, password, client).await,
+            Err(_) => Err(Denial::Wrong),
+        };
+        match &result {
+            Ok(account) => tracing::info!(account = %account.mailbox, %client, service, "logged in"),
+            Err(why) => {
+                tracing::warn!(account = %Escaped(clip(name, 100)), %client, service, ?why, "login refused")
+            }
+        }
+        result
+    }
+
+    async fn attempt(
+        &self,
+        mailbox: &Mailbox,
+        name: &str,
+        password: &str,
+        client: IpAddr,
+    ) -> Result<Account, Denial> {
+        let (settings, key) = (&self.config.accounts, mailbox.key());
+        let count = async |delta| {
+            let add = Operation::Add { delta, lifetime: settings.lock_time.0 };
+            self.state.apply(&attempts(), &key, &add, Time::now()).await
+        };
+        let exceeds = |count: Option<String>, limit: u32| {
+            count.and_then(|count| count.parse::<u32>().ok()) > Some(limit)
+        };
+        // An attempt counts before it is checked, or many at once would all be let in. One that is
+        // turned away does not count, so that it cannot make the lock last.
+        if exceeds(
+            self.state.get(&attempts(), &key, Time::now()).await,
+            settings.max_failures.saturating_sub(1),
+        ) || exceeds(count(1).await, settings.max_failures)
+        {
+            return Err(Denial::Locked);
+        }
+        match self.check(mailbox, name, password, client).await {
+            Lookup::Found(account) => {
+                self.unlock(&key).await;
+                Ok(account)
+            }
+            Lookup::Missing => Err(Denial::Wrong),
+            Lookup::Failed(_) => {
+                count(-1).await;
+                Err(Denial::Unavailable)
+            }
+        }
+    }
+
+    async fn check(&self, mailbox: &Mailbox, name: &str, password: &str, client: IpAddr) -> Lookup<Account> {
+        let account = match self.find(mailbox).await {
+            Ok(account) => account,
+            Err(error) => return Lookup::failed("accounts", &mailbox.key(), error),
+        };
+        let outside = async {
+            match (self.config.accounts.check_with, self.ldap) {
+                _ if account.hash.is_some() => Lookup::Missing,
+                (PasswordCheck::Ldap, Some(ldap)) => ldap.check_password(mailbox, password).await,
+                (PasswordCheck::Dovecot, _) => {
+                    let socket = self.config.path(&self.config.accounts.dovecot_socket);
+                    dovecot::check(&socket, &name.trim().to_lowercase(), password, client).await
+                }
+                _ => Lookup::Missing,
+            }
+        };
+        // The hash is always worked out, which hides who has which kind of account.
+        let (is_right, outside) = tokio::join!(password::verify(password, account.hash.clone()), outside);
+        if is_right { Lookup::Found(account) } else { outside.map(|()| account) }
+    }
+
+    pub async fn locked(&self) -> Vec<String> {
+        let is_locked =
+            |count: &str| count.parse().is_ok_and(|count: u32| count >= self.config.accounts.max_failures);
+        let counts = self.state.list(&attempts(), Time::now()).await;
+        counts.into_iter().filter(|(_, fact)| is_locked(&fact.text)).map(|(name, _)| name).collect()
+    }
+
+    pub async fn unlock(&self, name: &str) {
+        self.state.apply(&attempts(), name, &Operation::Remove, Time::now()).await;
+    }
+}

@@ -1,0 +1,126 @@
+//! What only a cluster has: its shared lists, and the move from an embedded spool.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+
+use super::stores::{SCHEMAS, SPOOL_FILE};
+use super::{Service, Stores};
+use crate::config::Config;
+use crate::database::{self, Database, Schema, Sql, Value, params};
+use crate::directory::shelf::Remote;
+use crate::escape::Escaped;
+use crate::protection::shared::{SharedList, copy_path, copy_text};
+
+pub const SCHEMA: Schema = Schema {
+    name: "shared_lists",
+    steps: &[
+        "CREATE TABLE shared_lists (list TEXT NOT NULL, entry TEXT NOT NULL, PRIMARY KEY (list, entry));
+              CREATE TABLE shared_lists_serial (serial BIGINT NOT NULL);
+              INSERT INTO shared_lists_serial VALUES (0)",
+    ],
+};
+const POLL: Duration = Duration::from_secs(1);
+
+impl Stores {
+    pub async fn shared_lists(&self) -> database::Result<Vec<(SharedList, String)>> {
+        let rows = self
+            .database
+            .read(|sql| sql.query("SELECT list, entry FROM shared_lists ORDER BY list, entry", &[]));
+        let entry = |mut row: database::Row| Ok((row.text()?.parse().map_err(database::Error)?, row.text()?));
+        rows.await?.into_iter().map(entry).collect()
+    }
+
+    pub async fn set_shared(&self, list: SharedList, entry: &str, is_listed: bool, who: &str) -> Result<()> {
+        list.check(entry).map_err(anyhow::Error::msg)?;
+        let statement = match is_listed {
+            true => "INSERT INTO shared_lists VALUES ($1, $2) ON CONFLICT DO NOTHING",
+            false => "DELETE FROM shared_lists WHERE list = $1 AND entry = $2",
+        };
+        let text = entry.to_owned();
+        let write = move |sql: &mut dyn Sql| {
+            sql.execute("UPDATE shared_lists_serial SET serial = serial + 1", &[])?;
+            sql.execute(statement, params![list.0, &text])
+        };
+        ensure!(self.database.write(write).await? > 0 || is_listed, "{} has no such entry", list.0);
+        tracing::info!(list = list.0, entry = %Escaped(entry), is_listed, by = %Escaped(who), "a cluster-wide list changed");
+        Ok(())
+    }
+
+    /// Copies every row of the embedded spool, then sets the file aside. It can be run again after a failure.
+    pub async fn take_in_embedded(&self, config: &Config) -> Result<u64> {
+        let path = config.state_dir().join(SPOOL_FILE);
+        ensure!(path.exists(), "there is no {}, so there is nothing to move", path.display());
+        let mut source =
+            Database::take_over(&path, SCHEMAS).context("stop the server that uses the embedded spool")?;
+        let tables =
+            "SELECT name FROM sqlite_master WHERE type = 'table' AND name <> 'formats' ORDER BY rowid";
+        let mut moved = 0;
+        for mut row in source.query(tables, &[])? {
+            let (table, mut last) = (row.text()?, 0);
+            loop {
+                let page = format!("SELECT rowid, * FROM {table} WHERE rowid > $1 ORDER BY rowid LIMIT 100");
+                let mut rows = Vec::new();
+                for mut row in source.query(&page, params![last])? {
+                    last = row.int()?;
+                    rows.push(row.rest());
+                }
+                let Some(width) = rows.first().map(Vec::len) else { break };
+                let places: Vec<_> = (1..=width).map(|number| format!("${number}")).collect();
+                let insert =
+                    format!("INSERT INTO {table} VALUES ({}) ON CONFLICT DO NOTHING", places.join(", "));
+                let write = move |sql: &mut dyn Sql| {
+                    let each = |row: &Vec<Value>| {
+                        sql.execute(&insert, &row.iter().map(Value::as_param).collect::<Vec<_>>())
+                    };
+                    rows.iter().map(each).sum::<database::Result<u64>>()
+                };
+                moved += self.database.write(write).await? * u64::from(table == "copies");
+            }
+        }
+        drop(source);
+        std::fs::rename(&path, path.with_extension("db.moved"))?;
+        Ok(moved)
+    }
+}
+
+impl Service {
+    /// Brings this node's copy of the lists up to date, and says whether it changed.
+    async fn fetch_shared_lists(&self, known: &mut Option<i64>) -> Result<bool> {
+        let policy = self.policy();
+        if let Some(Remote::Shared(scripts)) = &policy.scripts.library.shelves.remote {
+            scripts.survey().await?;
+        }
+        let serial = |sql: &mut dyn Sql| {
+            sql.query_one("SELECT serial FROM shared_lists_serial", &[])?.map(|mut row| row.int()).transpose()
+        };
+        let serial = self.stores.database.read(serial).await?;
+        if serial == *known {
+            return Ok(false);
+        }
+        let (path, text) = (copy_path(&policy.config), copy_text(&self.stores.shared_lists().await?));
+        let has_changed = std::fs::read_to_string(&path).unwrap_or_else(|_| copy_text(&[])) != text;
+        if has_changed {
+            crate::blocking::run(|| crate::text_file::replace(&path, Some(text.as_bytes())))?;
+        }
+        *known = serial;
+        Ok(has_changed)
+    }
+
+    pub async fn follow_cluster(&self) {
+        let (mut serial, mut was_down) = (None, false);
+        while self.stores.is_shared {
+            let result = self.fetch_shared_lists(&mut serial).await;
+            match &result {
+                Ok(true) => self.wants_reload.notify_one(),
+                Ok(false) if was_down => tracing::info!("PostgreSQL is back"),
+                Err(error) if !was_down => {
+                    tracing::error!(%error, "cannot reach PostgreSQL; mail that needs it gets 451")
+                }
+                _ => {}
+            }
+            was_down = result.is_err();
+            tokio::time::sleep(POLL).await;
+        }
+    }
+}

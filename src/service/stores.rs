@@ -1,0 +1,105 @@
+//! Opens what is kept in the state folder, or in the cluster's servers.
+
+use std::fs::DirBuilder;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, LazyLock};
+
+use anyhow::{Context, bail};
+
+use super::{accounts, cluster, tally};
+use crate::address::Address;
+use crate::clock::Time;
+use crate::config::Config;
+use crate::database::{Database, Schema};
+use crate::escape::Escaped;
+use crate::outbox::Outbox;
+use crate::site::Site;
+use crate::spool::{self, Spool, StoredCopy};
+use crate::state::{Redis, State};
+use crate::text_file::Loader;
+
+pub(super) const SPOOL_FILE: &str = "spool.db";
+pub(super) const SCHEMAS: &[&Schema] = &[&spool::SCHEMA, &accounts::SCHEMA, &tally::SCHEMA];
+static SHARED_SCHEMAS: LazyLock<Vec<&Schema>> = LazyLock::new(|| [SCHEMAS, &[&cluster::SCHEMA]].concat());
+
+pub struct Stores {
+    pub folder: Arc<Path>,
+    pub database: Database,
+    /// Whether the database is a cluster's.
+    pub is_shared: bool,
+    pub spool: Spool,
+    pub outbox: Outbox,
+}
+
+impl Stores {
+    pub fn open(config: &Config) -> anyhow::Result<Self> {
+        let folder = state_folder(config)?;
+        let shared = loaded(|loader| Database::of_cluster(config, &SHARED_SCHEMAS, loader))?;
+        let is_shared = shared.is_some();
+        let embedded = || Database::open(&folder.join(SPOOL_FILE), SCHEMAS).context("cannot open the spool");
+        let database = shared.map_or_else(embedded, Ok)?;
+        let spool = Spool::new(database.clone());
+        Ok(Self { folder: folder.into(), database, is_shared, outbox: Outbox::new(spool.clone()), spool })
+    }
+
+    /// Queues a retained copy for delivery, and gives its id in the outbox.
+    ///
+    /// With `to`, that address's own copy of the message is released if it has one. Otherwise it is
+    /// sent an extra copy, and nobody's own is used up.
+    pub async fn release(
+        &self,
+        copy: &StoredCopy,
+        to: Option<&Address>,
+        site: &Site,
+        who: &str,
+    ) -> anyhow::Result<String> {
+        let owner = to.map(|to| site.mailbox(to).key()).filter(|owner| *owner != copy.owner);
+        let sibling = match &owner {
+            Some(owner) => self.spool.sibling(copy, owner.clone()).await?,
+            None => Some(copy.clone()),
+        };
+        let (id, recipient) = match (&sibling, to) {
+            (Some(own), _) => {
+                (self.spool.release(own, Time::now()).await?.then(|| own.id.clone()), &own.envelope.recipient)
+            }
+            (None, Some(to)) => (self.spool.forward(copy, to, Time::now()).await?, to),
+            (None, None) => (None, &copy.envelope.recipient),
+        };
+        let Some(id) = id else { bail!("{} has already been released or deleted", copy.id) };
+        tracing::info!(id, %recipient, by = %Escaped(who), "released");
+        self.outbox.wake();
+        Ok(id)
+    }
+
+    pub async fn delete(&self, copy: &StoredCopy, who: &str) -> anyhow::Result<()> {
+        if !self.spool.delete(copy).await? {
+            bail!("{} has already been released or deleted", copy.id);
+        }
+        tracing::info!(id = copy.id, recipient = %copy.envelope.recipient, by = %Escaped(who), "deleted");
+        Ok(())
+    }
+}
+
+/// The state folder, made if need be.
+fn state_folder(config: &Config) -> anyhow::Result<PathBuf> {
+    let folder = config.state_dir();
+    DirBuilder::new().recursive(true).mode(0o750).create(&folder).with_context(|| {
+        format!(
+            "cannot make the state folder {}; make it for this user, or set `state_dir` under [site]",
+            folder.display()
+        )
+    })?;
+    Ok(folder)
+}
+
+fn loaded<T>(load: impl FnOnce(&mut Loader) -> T) -> anyhow::Result<T> {
+    let mut loader = Loader::default();
+    let value = load(&mut loader);
+    loader.report.first_error().map_or(Ok(value), |error| Err(error.clone().into()))
+}
+
+pub async fn open_state(config: &Config) -> anyhow::Result<State> {
+    let state = State::open(&state_folder(config)?).await.context("cannot open the state")?;
+    Ok(state.shared_through(loaded(|loader| Redis::load(config, loader))?))
+}

@@ -1,0 +1,98 @@
+//! How often each rule gave each verdict, by the hour, for the console's chart.
+
+use std::collections::HashMap;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::{Service, Stores};
+use crate::clock::{DAY, Time};
+use crate::database::{Result, Schema, Sql, params};
+use crate::diagnostic::Location;
+use crate::policy::Verdict;
+use crate::trace::Rule;
+
+pub const SCHEMA: Schema = Schema {
+    name: "tally",
+    steps: &["CREATE TABLE tally (hour BIGINT NOT NULL, verdict TEXT NOT NULL, rule TEXT NOT NULL, count BIGINT NOT NULL,
+                  PRIMARY KEY (hour, verdict, rule))"],
+};
+pub const HOUR_MILLIS: i64 = 3_600_000;
+const SAVE: Duration = Duration::from_secs(10);
+/// Past this many rules between two saves, new ones count under their table or level alone.
+const MAX_RULES: usize = 500;
+
+type Key = (&'static str, &'static str, Option<Location>);
+
+static IS_WANTED: AtomicBool = AtomicBool::new(false);
+static UNSAVED: LazyLock<Mutex<HashMap<Key, i64>>> = LazyLock::new(Mutex::default);
+
+pub fn count(verdict: Verdict, rule: &Rule) {
+    if IS_WANTED.load(Ordering::Relaxed) {
+        let mut counts = UNSAVED.lock();
+        let at = rule.at.clone().filter(|_| counts.len() < MAX_RULES);
+        *counts.entry((verdict.name(), rule.name, at)).or_default() += 1;
+    }
+}
+
+pub struct Tally {
+    /// The start of an hour, a verdict and its count.
+    pub hours: Vec<(Time, String, i64)>,
+    /// A rule, a verdict and its count, the most frequent first.
+    pub rules: Vec<(String, String, i64)>,
+}
+
+impl Stores {
+    async fn save_tally(&self) -> Result<()> {
+        let row = |((verdict, name, at), count): (Key, i64)| (verdict, Rule { name, at }.to_string(), count);
+        let (mut rows, now): (Vec<_>, _) = (UNSAVED.lock().drain().map(row).collect(), Time::now());
+        if rows.is_empty() {
+            return Ok(());
+        }
+        // Nodes that write in the same order cannot deadlock.
+        rows.sort();
+        let add = "INSERT INTO tally VALUES ($1, $2, $3, $4) ON CONFLICT (hour, verdict, rule) DO UPDATE SET count = tally.count + $4";
+        let write = move |sql: &mut dyn Sql| {
+            for (verdict, rule, count) in rows {
+                sql.execute(add, params![now.0 - now.0 % HOUR_MILLIS, verdict, &rule, count])?;
+            }
+            sql.execute("DELETE FROM tally WHERE hour < $1", params![now - 8 * DAY]).map(drop)
+        };
+        self.database.write(write).await
+    }
+
+    pub async fn tally(&self, since: Time) -> Result<Tally> {
+        self.save_tally().await?;
+        let read = move |sql: &mut dyn Sql| {
+            let by_hour = "SELECT hour, verdict, CAST(SUM(count) AS BIGINT) FROM tally WHERE hour >= $1 GROUP BY hour, verdict";
+            let by_rule = "SELECT rule, verdict, CAST(SUM(count) AS BIGINT) FROM tally WHERE hour >= $1 AND rule <> 'default'
+                           GROUP BY rule, verdict ORDER BY 3 DESC, rule LIMIT 15";
+            let hours = sql
+                .query(by_hour, params![since])?
+                .into_iter()
+                .map(|mut row| Ok((row.time()?, row.text()?, row.int()?)));
+            let rules = sql
+                .query(by_rule, params![since])?
+                .into_iter()
+                .map(|mut row| Ok((row.text()?, row.text()?, row.int()?)));
+            Ok(Tally { hours: hours.collect::<Result<_>>()?, rules: rules.collect::<Result<_>>()? })
+        };
+        self.database.read(read).await
+    }
+}
+
+impl Service {
+    /// In a cluster, another node's console may want the counts.
+    pub async fn keep_tally(&self) {
+        loop {
+            IS_WANTED
+                .store(self.policy().config.console.is_some() || self.stores.is_shared, Ordering::Relaxed);
+            tokio::time::sleep(SAVE).await;
+            if let Err(error) = self.stores.save_tally().await {
+                tracing::warn!(%error, "some counts are missing from the console's chart");
+            }
+        }
+    }
+}
