@@ -89,6 +89,10 @@ pub fn pair(seed: u64) -> Pair {
         probes: 0,
         loops: 0,
         has_kept: false,
+        has_delivered: false,
+        has_deleted: false,
+        has_anychild: false,
+        descends_in_loop: false,
     };
     let variables = if generator.has_variables { r#", "variables""# } else { "" };
     // Pigeonhole wants variables for extracttext.
@@ -109,6 +113,22 @@ struct Generator {
     probes: usize,
     loops: usize,
     has_kept: bool,
+    has_delivered: bool,
+    has_deleted: bool,
+    has_anychild: bool,
+    descends_in_loop: bool,
+}
+
+/// Pigeonhole drops the tests before a constant that settles their list, and so their captures.
+fn without_late_constants(tests: &str) -> String {
+    let first = [":matches", ":regex"].into_iter().filter_map(|tag| tests.find(tag)).min();
+    let (before, after) = tests.split_at(first.unwrap_or(tests.len()));
+    format!("{before}{}", after.replace("true", "size :over 0").replace("false", "size :under 1"))
+}
+
+/// For what may run after `deleteheader`, when Pigeonhole can lose the raw body.
+fn without_raw_body(text: &str) -> String {
+    text.replace("body :raw", "body :content \"text\"")
 }
 
 impl Generator {
@@ -169,7 +189,7 @@ impl Generator {
             1 | 2 => format!(
                 "{} ({})",
                 self.pick(&["allof", "anyof", "not allof", "not AnyOf"]),
-                self.several(3, ", ", |this| this.test(depth + 1))
+                without_late_constants(&self.several(3, ", ", |this| this.test(depth + 1)))
             ),
             3 => self
                 .pick(&[
@@ -194,7 +214,8 @@ impl Generator {
                     ":content [\"application\", \"message\"]",
                 ];
                 let transform = self.pick(&transforms[if tags.contains(":contains") { 0 } else { 2 }..]);
-                format!("body {transform} {tags} {keys}")
+                let test = format!("body {transform} {tags} {keys}");
+                if self.has_deleted { without_raw_body(&test) } else { test }
             }
             10 => {
                 let zone = self.pick(&["", ":originalzone", ":zone \"-0800\"", ":zone \"+0545\""]);
@@ -215,7 +236,10 @@ impl Generator {
             }
             12 => {
                 let value = self.pick(&[":type", ":subtype", ":contenttype"]);
-                format!("header :mime {} {value} {tags} \"Content-Type\" {keys}", self.maybe(":anychild"))
+                let scope = self.maybe(":anychild");
+                self.has_anychild |= !scope.is_empty();
+                self.descends_in_loop |= !scope.is_empty() && self.loops > 0;
+                format!("header :mime {scope} {value} {tags} \"Content-Type\" {keys}")
             }
             13 if self.rng.bool() => {
                 format!(
@@ -247,6 +271,32 @@ impl Generator {
         )
     }
 
+    fn delete_header(&mut self) -> String {
+        // If the only edit between two deliveries deletes nothing, Pigeonhole lets later edits
+        // reach the second copy.
+        let edit = if self.has_delivered { self.probe() } else { String::new() };
+        self.has_deleted = true;
+        match self.matching() {
+            (tags, keys) if self.rng.bool() && !tags.contains(":count") => {
+                format!(
+                    "{edit}deleteheader {} {tags} \"{}\" {keys};\n",
+                    self.index(),
+                    self.pick(&FIELDS[..5])
+                )
+            }
+            _ => format!(
+                "{edit}deleteheader {} \"{}\";\n",
+                self.index(),
+                self.pick(&["X-A", "subject", "Received"])
+            ),
+        }
+    }
+
+    fn delivery(&mut self, choices: &[&'static str]) -> &'static str {
+        self.has_delivered = true;
+        self.pick(choices)
+    }
+
     fn command(&mut self, depth: usize) -> String {
         match self.rng.u8(if depth > 2 { 13 } else { 0 }..24) {
             0..10 => format!("if {} {}", self.test(0), self.body(depth)),
@@ -259,10 +309,11 @@ impl Generator {
                 self.body(depth)
             ),
             12 => {
+                self.descends_in_loop |= self.loops > 0;
                 self.loops += 1;
                 let text = format!("foreverypart :name \"l{}\" ", self.loops) + &self.body(depth);
                 self.loops -= 1;
-                text
+                if self.has_deleted { without_raw_body(&text) } else { text }
             }
             13 | 14 if self.has_variables => {
                 let modifiers = [
@@ -273,16 +324,7 @@ impl Generator {
                 format!("set {} \"{}\" {};\n", modifiers.join(" "), self.pick(&["v", "W"]), self.string())
             }
             15 => format!("addheader \"{}\" \"{}\";\n", self.pick(&FIELDS[..5]), self.pick(WORDS)),
-            16 => match self.matching() {
-                (tags, keys) if self.rng.bool() && !tags.contains(":count") => {
-                    format!("deleteheader {} {tags} \"{}\" {keys};\n", self.index(), self.pick(&FIELDS[..5]))
-                }
-                _ => format!(
-                    "deleteheader {} \"{}\";\n",
-                    self.index(),
-                    self.pick(&["X-A", "subject", "Received"])
-                ),
-            },
+            16 => self.delete_header(),
             17 => format!(
                 "{} \"{}\";\n",
                 self.pick(&["addflag", "setflag", "removeflag"]),
@@ -292,13 +334,13 @@ impl Generator {
             19 if self.loops > 0 && self.has_variables => {
                 "if header :mime :subtype \"Content-Type\" \"plain\" { extracttext \"v\"; }\n".into()
             }
-            19 | 20 => format!("fileinto :create {};\n", self.pick(&["\"A\"", ":copy \"B\""])),
+            19 | 20 => format!("fileinto :create {};\n", self.delivery(&["\"A\"", ":copy \"B\""])),
             21 => format!(
                 "redirect {};\n",
-                self.pick(&["\"b@example.net\"", "\"C <c@example.net>\"", ":copy \"root@far.test\""])
+                self.delivery(&["\"b@example.net\"", "\"C <c@example.net>\"", ":copy \"root@far.test\""])
             ),
             22 if self.loops == 0 && !std::mem::replace(&mut self.has_kept, true) => {
-                self.pick(&["keep;\n", "KEEP;\n", "fileinto \"INBOX\";\n"]).into()
+                self.delivery(&["keep;\n", "KEEP;\n", "fileinto \"INBOX\";\n"]).into()
             }
             22 => self.pick(&["discard;\n", "discard;\n", "stop;\n", "reject text:\nNo.\n.\n;\n"]).into(),
             23 if self.rng.bool() => "reject \"No\";\n".into(),
@@ -316,6 +358,8 @@ impl Generator {
     fn entity(&mut self, depth: usize) -> String {
         let text = self.several(3, "\n", |this| this.pick(WORDS).into());
         match self.rng.u8(..if depth > 1 { 5 } else { 9 }) {
+            // Pigeonhole's `:anychild` stops at a part that has no fields.
+            0 if depth > 0 && self.has_anychild => format!("Content-Language: en\n\n{text}\n"),
             0 => format!("\n{text}\n"),
             1 => format!("Content-Type: text/plain; charset=utf-8\n\nsee --b0 here\n{text}\n"),
             2 => "Content-Type: TEXT/Plain; charset=\"iso-8859-1\"\nContent-Transfer-Encoding: quoted-printable\n\n=E4rger of=\nfer\n".into(),
@@ -323,7 +367,16 @@ impl Generator {
             4 => "Content-Type: application/pdf; name=\"invoice\"\nContent-Transfer-Encoding: base64\n\naW52b2lj\nZSA3\n".into(),
             5 if depth > 0 => format!("Content-Type: message/rfc822\n\nSubject: news\n{}", self.entity(depth + 1)),
             _ => {
-                let parts = self.several(3, "", |this| format!("--b{depth}\n{}\n", this.entity(depth + 1)));
+                // In a loop, Pigeonhole takes the parts after a container for children of its last part.
+                let mut is_full = false;
+                let parts = self.several(3, "", |this| {
+                    let entity = this.entity(depth + 1);
+                    let part = if is_full { String::new() } else { format!("--b{depth}\n{entity}\n") };
+                    let is_container = entity.starts_with("Content-Type: multipart")
+                        || entity.starts_with("Content-Type: message");
+                    is_full |= is_container && this.descends_in_loop;
+                    part
+                });
                 format!("Content-Type: multipart/mixed; boundary=b{depth}\n\n{parts}--b{depth}--\n")
             }
         }

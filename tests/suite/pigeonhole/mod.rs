@@ -179,9 +179,21 @@ fn we_agree_with_pigeonhole() {
 fn the_deliberate_differences_are_as_documented() {
     need_servers();
     let site = pigeonhole_site();
-    let message = "Subject: OFFER\nX-Empty:\nCc: Nobody:;\nContent-Type: text/plain\n\närger\n";
-    let extensions = r#"["variables", "relational", "comparator-i;ascii-numeric", "regex", "mime", "foreverypart", "extracttext", "index", "fileinto", "mailbox", "copy"]"#;
+    let message = "Subject: OFFER\nX-Empty:\nCc: Nobody:;\nContent-Type: multipart/mixed; boundary=b\n\n\
+                   --b\n\nbare\n--b\nContent-Type: message/rfc822\n\nContent-Type: text/html\n\ninner\n\
+                   --b\nContent-Type: text/plain\n\närger\n--b--\n";
+    let extensions = r#"["variables", "relational", "comparator-i;ascii-numeric", "regex", "mime", "foreverypart", "extracttext", "index", "fileinto", "mailbox", "copy", "body", "editheader"]"#;
     let numeric = r#":comparator "i;ascii-numeric""#;
+    let both = |commands: &str| {
+        let pair = Pair {
+            script: format!("require {extensions}; {commands}"),
+            message: message.into(),
+            sender: "shop@example.com",
+            recipient: "ann@example.org",
+        };
+        site.write("users/ann.sieve", &pair.script);
+        [sievegate(&site, &pair), pigeonhole(&site, &pair)]
+    };
     for (commands, we_keep) in [
         (r#"if string "A" "a" { discard; }"#, false),
         (r#"if header :matches "Subject" "?x*" { discard; }"#, true),
@@ -192,16 +204,22 @@ fn the_deliberate_differences_are_as_documented() {
         (r#"foreverypart { extracttext :first 2 "v"; } if string "${v}" "är" { discard; }"#, false),
         (r#"if header :regex "Subject" "(O|OF)" { if string "${1}" "O" { discard; } }"#, false),
         (r#"fileinto :create :copy "A"; fileinto :create "A";"#, false),
+        (r#"deleteheader "Cc"; if body :raw :contains "bare" { discard; }"#, false),
+        (
+            r#"if anyof (header :matches "Subject" "O*", true) { if string "${1}" "FFER" { discard; } }"#,
+            false,
+        ),
+        (r#"if header :mime :anychild :subtype "Content-Type" "plain" { discard; }"#, false),
+        (
+            r#"foreverypart { if header :mime :subtype "Content-Type" "html" {
+                if header :mime :anychild :subtype "Content-Type" "plain" { discard; } } }"#,
+            true,
+        ),
     ] {
-        let pair = Pair {
-            script: format!("require {extensions}; {commands}"),
-            message: message.into(),
-            sender: "shop@example.com",
-            recipient: "ann@example.org",
-        };
-        site.write("users/ann.sieve", &pair.script);
-        let keeps =
-            [sievegate(&site, &pair), pigeonhole(&site, &pair)].map(|result| result.contains("store INBOX"));
+        let keeps = both(commands).map(|result| result.contains("store INBOX"));
         assert_eq!(keeps, [we_keep, !we_keep], "{commands}");
     }
+    let edits_late = r#"addheader "X-Early" "1"; fileinto :create "A"; deleteheader "X-None"; keep; addheader "X-Late" "1";"#;
+    let has_late_field = both(edits_late).map(|result| result.iter().any(|line| line.contains("x-late:")));
+    assert_eq!(has_late_field, [false, true]);
 }
