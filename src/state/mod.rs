@@ -88,11 +88,12 @@ impl State {
     }
 
     async fn peek(&self, space: &Space, key: &str, now: Time) -> Option<Fact> {
-        match &self.shared {
-            Some(redis) if let Some(mut facts) = redis.facts(space, Some(key), now).await => {
+        match (&self.shared, self.memory.peek(space, key), &self.base) {
+            (Some(redis), ..) if let Some(mut facts) = redis.facts(space, Some(key), now).await => {
                 Some(facts.pop()?.1)
             }
-            _ => self.memory.peek(space, key),
+            (_, None, Some(base)) => Box::pin(base.peek(space, key, now)).await,
+            (_, own, _) => own,
         }
     }
 

@@ -3,13 +3,13 @@
 mod dovecot;
 mod login;
 mod password;
-mod tickets;
+mod tokens;
 
 use anyhow::{Result, bail, ensure};
 
 pub use self::login::Denial;
 pub use self::password::rules as password_rules;
-pub use self::tickets::Purpose;
+pub use self::tokens::Purpose;
 use crate::address::Address;
 use crate::clock::Time;
 use crate::config::Config;
@@ -22,9 +22,9 @@ use crate::state::State;
 pub const SCHEMA: Schema = Schema {
     name: "accounts",
     steps: &["CREATE TABLE accounts (name TEXT PRIMARY KEY, hash TEXT NOT NULL, is_admin BIGINT NOT NULL, changed BIGINT NOT NULL);
-              CREATE TABLE tickets (digest TEXT PRIMARY KEY, purpose TEXT NOT NULL, name TEXT NOT NULL, address TEXT NOT NULL,
+              CREATE TABLE account_tokens (digest TEXT PRIMARY KEY, purpose TEXT NOT NULL, name TEXT NOT NULL, address TEXT NOT NULL,
                   expires BIGINT NOT NULL);
-              CREATE INDEX tickets_by_name ON tickets (name)"],
+              CREATE INDEX account_tokens_by_name ON account_tokens (name)"],
 };
 
 #[derive(Clone, Debug)]
@@ -102,7 +102,7 @@ impl Accounts<'_> {
             let added = sql.execute(statement, params![&name, &hash, i64::from(is_admin), Time::now()])?;
             // Whoever was logged in under this name by an outside password does not become this account.
             if added > 0 {
-                sql.execute("DELETE FROM tickets WHERE name = $1", params![&name])?;
+                sql.execute("DELETE FROM account_tokens WHERE name = $1", params![&name])?;
             }
             Ok(added)
         };
@@ -125,7 +125,7 @@ impl Accounts<'_> {
                 "UPDATE accounts SET hash = $2, changed = $3 WHERE name = $1",
                 params![&name, &hash, Time::now()],
             )?;
-            sql.execute("DELETE FROM tickets WHERE name = $1", params![&name])
+            sql.execute("DELETE FROM account_tokens WHERE name = $1", params![&name])
         };
         self.database.write(write).await?;
         self.unlock(&mailbox.key()).await;
@@ -137,7 +137,7 @@ impl Accounts<'_> {
     pub async fn remove(&self, mailbox: &Mailbox, who: &str) -> Result<()> {
         let name = mailbox.key();
         let write = move |sql: &mut dyn Sql| {
-            sql.execute("DELETE FROM tickets WHERE name = $1", params![&name])?;
+            sql.execute("DELETE FROM account_tokens WHERE name = $1", params![&name])?;
             sql.execute("DELETE FROM accounts WHERE name = $1", params![&name])
         };
         ensure!(self.database.write(write).await? > 0, "{mailbox} has no account");

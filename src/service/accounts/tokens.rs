@@ -42,8 +42,8 @@ impl Accounts<'_> {
         let (token, name, now) = (random_token(), mailbox.key(), Time::now());
         let digest = digest(&token);
         let write = move |sql: &mut dyn Sql| {
-            sql.execute("DELETE FROM tickets WHERE expires <= $1", params![now])?;
-            let insert = "INSERT INTO tickets VALUES ($1, $2, $3, $4, $5)";
+            sql.execute("DELETE FROM account_tokens WHERE expires <= $1", params![now])?;
+            let insert = "INSERT INTO account_tokens VALUES ($1, $2, $3, $4, $5)";
             sql.execute(insert, params![&digest, purpose.name(), &name, &client.to_string(), now + life])
         };
         self.database.write(write).await.map(|_| token)
@@ -58,14 +58,14 @@ impl Accounts<'_> {
     ) -> Result<Option<Mailbox>> {
         let (key, now) = (digest(token), Time::now());
         let statement =
-            "SELECT name, expires FROM tickets WHERE digest = $1 AND purpose = $2 AND expires > $3";
+            "SELECT name, expires FROM account_tokens WHERE digest = $1 AND purpose = $2 AND expires > $3";
         let found =
             self.database.read(move |sql| sql.query_one(statement, params![&key, purpose.name(), now]));
         let Some(mut row) = found.await? else { return Ok(None) };
         let (name, expires, key) = (row.text()?, row.time()?, digest(token));
         // A write is synced, so not every page pays for one.
         if let Some(life) = renewal.filter(|&life| expires + MINUTE.min(life / 10) < now + life) {
-            let statement = "UPDATE tickets SET expires = $2 WHERE digest = $1";
+            let statement = "UPDATE account_tokens SET expires = $2 WHERE digest = $1";
             self.database.write(move |sql| sql.execute(statement, params![&key, now + life])).await?;
         }
         Ok(Some(self.site.mailbox(&Address::from_path(name.as_bytes()))))
@@ -74,7 +74,7 @@ impl Accounts<'_> {
     pub async fn revoke(&self, token: &str) -> Result<()> {
         let key = digest(token);
         self.database
-            .write(move |sql| sql.execute("DELETE FROM tickets WHERE digest = $1", params![&key]))
+            .write(move |sql| sql.execute("DELETE FROM account_tokens WHERE digest = $1", params![&key]))
             .await
             .map(drop)
     }
@@ -83,14 +83,15 @@ impl Accounts<'_> {
     pub async fn logins(&self, mailbox: &Mailbox) -> Result<Vec<String>> {
         let (name, statement) = (
             mailbox.key(),
-            "SELECT address FROM tickets WHERE name = $1 AND purpose = 'login' AND expires > $2",
+            "SELECT address FROM account_tokens WHERE name = $1 AND purpose = 'login' AND expires > $2",
         );
         let rows = self.database.read(move |sql| sql.query(statement, params![&name, Time::now()])).await?;
         rows.into_iter().map(|mut row| row.text()).collect()
     }
 
     pub async fn end_logins(&self, mailbox: &Mailbox) -> Result<()> {
-        let (name, statement) = (mailbox.key(), "DELETE FROM tickets WHERE name = $1 AND purpose = 'login'");
+        let (name, statement) =
+            (mailbox.key(), "DELETE FROM account_tokens WHERE name = $1 AND purpose = 'login'");
         self.database.write(move |sql| sql.execute(statement, params![&name])).await.map(drop)
     }
 }
