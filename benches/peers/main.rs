@@ -13,6 +13,7 @@ use self::filters::{Peer, Sievegate, UNIX, site, subnet, verify};
 use self::load::{BODY, Load, alternate, body, head, seconds};
 use self::support::milter::Milter;
 use self::support::mta::Mta;
+use self::support::servers::Daemon;
 use self::support::{Kind, Site, run};
 
 const PARTS: &[(&str, fn())] = &[
@@ -22,6 +23,7 @@ const PARTS: &[(&str, fn())] = &[
     ("postfix", postfix),
     ("growth", growth),
     ("memory", memory),
+    ("cluster", cluster),
 ];
 
 fn main() {
@@ -226,6 +228,39 @@ fn growth() {
         });
         let [large, small] = alternate([&large, &small]);
         compare(&format!("ten times the {what}"), large, "the time", small, "µs");
+    }
+}
+
+/// Each message counts against one throttle, and its recipient's script is looked for.
+fn cluster() {
+    let (folder, _) = on_disk();
+    // PostgreSQL must sync to a real disk too, and its user must be able to get there.
+    let database = Site::new("");
+    run(Command::new("mount").arg("--bind").arg(folder.path()).arg(database.folder.path()));
+    database.configure("");
+    let (redis, postgres) = (Daemon::redis(""), Daemon::postgres_in(database));
+    let shared = format!(
+        "cluster.redis = 'redis://127.0.0.1:{}/'\ncluster.postgres = 'postgres://postgres@127.0.0.1:{}/postgres?sslmode=disable'\n",
+        redis.port, postgres.port
+    );
+    for (what, script, answer) in
+        [("a kept message", "keep;", "accept"), ("a retained message", "discard;", "discard")]
+    {
+        let [(_own, embedded), (_other, clustered)] = ["", &*shared].map(|cluster| {
+            let (folder, settings) = on_disk();
+            let site = site(
+                0,
+                &format!("{settings}{cluster}meter.each.quota = 1000000\nsieve.user = 'users/$U.sieve'"),
+            );
+            let throttle =
+                "FROM_ACCESS\n *|MAIL|*|*|* $C$[IMTA_LIB:check_metermaid.so,throttle,each,$2]$N$E\n";
+            (folder, Sievegate::start(site.with("mappings", throttle).with("system.sieve", script)))
+        });
+        let load = Load { clients: 32, answer, ..Load::plain() };
+        let [shared, alone] =
+            alternate([&|| load.rate(&clustered.socket()), &|| load.rate(&embedded.socket())]);
+        assert!(!clustered.server.log().contains("look-up failed"), "a server was down");
+        compare(&format!("{what}, in a cluster"), shared, "one machine alone", alone, "a second");
     }
 }
 

@@ -60,6 +60,16 @@ async fn facts_in_memory_behave() {
 }
 
 #[tokio::test]
+#[ignore = "needs Redis: run tests/run"]
+async fn facts_in_redis_behave() {
+    let script = "exec redis-server --bind 127.0.0.1 --port $PORT --save ''";
+    let server = crate::testing::Server::start(script, "cluster.redis = 'redis://127.0.0.1:$PORT/'");
+    let state = State::default().shared_through(Redis::load(&server.config, &mut Default::default()));
+    behaves(&state).await;
+    assert!(state.memory.take_unsaved().is_empty(), "nothing fell back to memory");
+}
+
+#[tokio::test]
 async fn long_lived_facts_survive_a_restart_and_commands_reach_the_server() {
     let folder = tempfile::tempdir().unwrap();
     let (long, short, now) = (Space::new("long", 9, HOUR), Space::new("short", 9, MINUTE), Time::now());

@@ -120,11 +120,11 @@ impl Daemon {
     }
 
     pub fn postgres() -> Self {
-        let script = "bin=$(echo /usr/lib/postgresql/*/bin); as='setpriv --reuid postgres --regid postgres --clear-groups'
-            chown -R postgres .; [ -e data ] || $as $bin/initdb -A trust -E UTF8 --no-locale --no-sync data
-            rm -f data/postmaster.pid
-            exec $as $bin/postgres -D data -h 127.0.0.1 -p $PORT -k '' -c ssl=on -c ssl_cert_file=../cert.pem -c ssl_key_file=../key.pem";
-        let daemon = Self::new(Site::new("").certified(), script);
+        Self::postgres_in(Site::new(""))
+    }
+
+    pub fn postgres_in(site: Site) -> Self {
+        let daemon = Self::new(site.certified(), include_str!("postgres.sh"));
         daemon.wait_for("ready to accept connections");
         daemon
     }
