@@ -88,7 +88,7 @@ impl Session {
             (policy.tls.is_some() && !self.has_tls && self.owner.is_none()).then(|| string("STARTTLS")),
             pair("SASL", if self.takes_passwords() { "PLAIN" } else { "" }),
             Some(string("UNAUTHENTICATE")),
-            self.owner.as_ref().and_then(|owner| pair("OWNER", &owner.key())),
+            self.owner.as_ref().and_then(|owner| pair("OWNER", &owner.mailbox.key())),
         ];
         Response::after(lines.into_iter().flatten())
     }
@@ -132,7 +132,13 @@ impl Session {
                 Response::ok("Logged out")
             }
             (_, _, Some(owner)) => {
-                let scripts = UserScripts { policy: &self.service.policy(), owner: &owner };
+                let policy = self.service.policy();
+                match self.service.accounts(&policy).find(&owner.mailbox).await {
+                    Ok(now) if now.changed == owner.changed => {}
+                    Ok(_) => return Response::bye("", "The account has changed; log in again"),
+                    Err(_) => return Fault::Unavailable.into(),
+                }
+                let scripts = UserScripts { policy: &policy, owner: &owner.mailbox };
                 match manage(&scripts, command, arguments).await {
                     Ok(Some(response)) => response,
                     Ok(None) => self.bad_command("Unknown command, or wrong arguments"),
@@ -179,7 +185,7 @@ impl Session {
                 "Nobody can act for another user".into()
             }
             Ok(account) => {
-                self.owner = Some(account.mailbox);
+                self.owner = Some(account);
                 return Response::ok("Logged in");
             }
             Err(denial @ Denial::Unavailable) => return Response::no("TRYLATER", denial.to_string()),

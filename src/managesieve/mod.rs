@@ -19,7 +19,7 @@ use crate::config::ManageSieveSection;
 use crate::envelope::{Client, Origin};
 use crate::policy::{self, Policy};
 use crate::service::Service;
-use crate::site::Mailbox;
+use crate::service::accounts::Account;
 use crate::tls::Stream;
 
 /// What a stranger may send in one command, and how long they may take over it.
@@ -32,7 +32,7 @@ struct Session {
     stream: BufReader<Box<dyn Stream>>,
     client: IpAddr,
     has_tls: bool,
-    owner: Option<Mailbox>,
+    owner: Option<Account>,
     bad_logins: u32,
     bad_commands: u32,
 }

@@ -53,13 +53,16 @@ impl Stores {
         ensure!(path.exists(), "there is no {}, so there is nothing to move", path.display());
         let mut source =
             Database::take_over(&path, SCHEMAS).context("stop the server that uses the embedded spool")?;
-        let tables =
-            "SELECT name FROM sqlite_master WHERE type = 'table' AND name <> 'formats' ORDER BY rowid";
+        // Logins stay behind: the cluster may know their names as other people.
+        let tables = "SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT IN ('formats', 'account_tokens') ORDER BY rowid";
         let mut moved = 0;
         for mut row in source.query(tables, &[])? {
             let (table, mut last) = (row.text()?, 0);
+            // Other nodes delete a message with its last copy, so all copies must appear at once.
+            let size = if table == "copies" { i64::MAX } else { 100 };
             loop {
-                let page = format!("SELECT rowid, * FROM {table} WHERE rowid > $1 ORDER BY rowid LIMIT 100");
+                let page =
+                    format!("SELECT rowid, * FROM {table} WHERE rowid > $1 ORDER BY rowid LIMIT {size}");
                 let mut rows = Vec::new();
                 for mut row in source.query(&page, params![last])? {
                     last = row.int()?;

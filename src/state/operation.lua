@@ -12,7 +12,7 @@ local function whole(number) return string.format('%.0f', number) end
 ---@param name string
 ---@return Fact?
 local function load(name)
-  local row = redis.call('HMGET', space .. name, 'text', 'level', 'since', 'expires')
+  local row = redis.call('HMGET', space .. ':' .. name, 'text', 'level', 'since', 'expires')
   if row[4] and tonumber(row[4]) > now then
     return { text = row[1], level = tonumber(row[2]), since = tonumber(row[3]), expires = tonumber(row[4]) }
   end
@@ -20,7 +20,7 @@ end
 
 ---@param name string
 local function remove(name)
-  redis.call('DEL', space .. name)
+  redis.call('DEL', space .. ':' .. name)
   redis.call('ZREM', space, name)
 end
 
@@ -31,9 +31,9 @@ end
 ---@return string
 local function store(text, level, since, expires)
   local life = math.max(math.min(expires - now, 2 ^ 50), 1)
-  redis.call('HSET', space .. key, 'text', text, 'level', string.format('%.17g', level),
+  redis.call('HSET', space .. ':' .. key, 'text', text, 'level', string.format('%.17g', level),
     'since', whole(since), 'expires', whole(now + life))
-  redis.call('PEXPIRE', space .. key, whole(life))
+  redis.call('PEXPIRE', space .. ':' .. key, whole(life))
   redis.call('ZADD', space, whole(now), key)
   if redis.call('PTTL', space) < life then redis.call('PEXPIRE', space, whole(life)) end
   local excess = math.min(redis.call('ZCARD', space) - capacity, 10)

@@ -37,6 +37,8 @@ pub async fn behaves(state: &State) {
     assert_eq!(answers(state, "prompt", grey.clone(), &[0, 299, 300, 500_000, 1_200_000]).await, "xx..x");
     assert_eq!(answers(state, "late", grey, &[0, 20_000, 20_300]).await, "xx.");
 
+    assert_eq!(answers(state, "", throttle(Quota::even(1, HOUR)), &[0, 0]).await, ".x");
+
     let lifetime = MINUTE;
     state.apply(&space, "sum", &Operation::Set { text: "40".into(), lifetime }, now).await;
     assert_eq!(state.apply(&space, "sum", &Operation::Add { delta: 2, lifetime }, now).await.unwrap(), "42");

@@ -263,6 +263,6 @@ fn with_a_certificate_it_speaks_tls() {
     let _silent = TcpStream::connect(("127.0.0.1", web.port)).unwrap();
     let page =
         exchange(with_tls(&site, TcpStream::connect(("127.0.0.1", web.port)).unwrap()), "GET /login", "", "");
-    assert_has!(page, "200 OK", "__Host-sievegate=", "; Secure", "strict-transport-security");
+    assert_has!(page, "200 OK", "__Host-sievegate-form=", "; Secure", "strict-transport-security");
     assert_has!(Site::new("console.listen = '0.0.0.0:8898'").fail(&["check"]), "in the clear");
 }

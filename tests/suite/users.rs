@@ -138,6 +138,8 @@ fn scripts_come_back_byte_for_byte_and_stay_their_owners() {
         1,
         "{list}"
     );
+    site.run(&["account", "remove", "ann"]);
+    assert_has!(client.put("late", "keep;"), "BYE");
 }
 
 #[test]
@@ -291,9 +293,13 @@ fn dovecot_checks_passwords() {
     let socket = dovecot.site.path("run/auth-client");
     let (site, port) =
         site(&format!("accounts.check_with = 'dovecot'\naccounts.dovecot_socket = '{}'", socket.display()));
+    let site = site.account("root --admin");
     let _server = site.serve();
     Sieve::logged_in(port, "ann");
     assert_has!(Sieve::connect(port).log_in("ann", "wrong"), "NO \"Wrong");
+    assert_has!(Sieve::connect(port).log_in("ann@example.net", PASSWORD), "NO \"Wrong");
     std::fs::remove_file(socket).unwrap();
+    assert_has!(Sieve::connect(port).log_in("root", "wrong"), "NO (TRYLATER)");
+    Sieve::logged_in(port, "root");
     assert_has!(Sieve::connect(port).log_in("ann", PASSWORD), "NO (TRYLATER)");
 }

@@ -60,7 +60,10 @@ impl Files {
 
     /// The folder of a user's named scripts.
     pub fn collection(&self, site: &Site, owner: &Mailbox) -> Option<PathBuf> {
-        self.collection.as_ref()?.path(&self.base, site, owner, None)
+        self.collection
+            .as_ref()
+            .filter(|folder| owner.is_local || folder.uses_domain())?
+            .path(&self.base, site, owner, None)
     }
 
     /// `None` also where a template would give the owner the files of a namesake in our own domain.
@@ -73,7 +76,7 @@ impl Files {
         let Some((active, folder)) = self.paths(site, owner) else { return Ok(Shelf::default()) };
         let load = || {
             let (active_text, active_name) = (read(&active)?, read_text(&folder.join(ACTIVE))?);
-            let mut shelf = Shelf { active_text, active_name, ..Shelf::default() };
+            let mut shelf = Shelf { active_text, active_name, is_in_files: true, ..Shelf::default() };
             for entry in folder.try_exists()?.then(|| folder.read_dir()).transpose()?.into_iter().flatten() {
                 let path = entry?.path();
                 let name = match path.file_stem().and_then(|stem| stem.to_str()).unwrap_or_default() {

@@ -16,9 +16,9 @@ fn named(value: &[u8]) -> Option<(&str, bool, &[u8])> {
     Some((name, line.starts_with(ACTIVE_NAME), text))
 }
 
-async fn entry(ldap: &Ldap, owner: &Mailbox, freshness: Freshness) -> Result<Option<Entry>, String> {
+pub async fn entry(ldap: &Ldap, owner: &Mailbox) -> Result<Option<Entry>, String> {
     let attributes = [&*ldap.settings.active_attribute, &ldap.settings.collection_attribute];
-    match ldap.user(owner, &attributes, freshness).await {
+    match ldap.user(owner, &attributes, Freshness::Fresh).await {
         Lookup::Found(entry) => Ok(Some(entry)),
         Lookup::Missing => Ok(None),
         Lookup::Failed(why) => Err(why),
@@ -46,11 +46,13 @@ pub async fn script(ldap: &Ldap, owner: &Mailbox, name: Option<&str>) -> Lookup<
 }
 
 pub async fn load(ldap: &Ldap, owner: &Mailbox) -> Result<Option<Shelf>, String> {
-    Ok(entry(ldap, owner, Freshness::Fresh).await?.map(|entry| shelf(ldap, &entry)))
+    Ok(entry(ldap, owner).await?.map(|entry| shelf(ldap, &entry)))
 }
 
-pub async fn save(ldap: &Ldap, owner: &Mailbox, old: &Shelf, new: &Shelf) -> Result<(), String> {
-    let entry = entry(ldap, owner, Freshness::Fresh).await?.ok_or("this user is not in the directory")?;
+pub async fn save(ldap: &Ldap, entry: &Entry, old: &Shelf, new: &Shelf) -> Result<(), String> {
+    if shelf(ldap, entry) != *old {
+        return Err("another program changed the scripts meanwhile".into());
+    }
     let value = |(name, text): (&String, &Vec<u8>)| {
         let start = if new.active() == Some(name) { ACTIVE_NAME } else { NAME };
         [format!("{start}{name}\r\n").as_bytes(), text].concat()

@@ -24,6 +24,7 @@ pub struct Shelf {
     active_text: Option<Vec<u8>>,
     /// Tells scripts with the same text apart.
     active_name: Option<String>,
+    is_in_files: bool,
 }
 
 impl Shelf {
@@ -85,7 +86,7 @@ impl Shelves {
 
     /// The shelf as it is stored, and not yet reconciled.
     pub async fn load(&self, site: &Site, owner: &Mailbox) -> Result<Shelf, String> {
-        let stored = match &self.remote {
+        let stored = match self.remote.as_ref().filter(|_| owner.is_local) {
             Some(Remote::Ldap(ldap)) => in_ldap::load(ldap, owner).await?,
             Some(Remote::Shared(shared)) => shared.load(owner).await?,
             None => None,
@@ -94,11 +95,15 @@ impl Shelves {
     }
 
     pub async fn save(&self, site: &Site, owner: &Mailbox, old: &Shelf, new: &Shelf) -> Result<(), String> {
-        match &self.remote {
+        match self.remote.as_ref().filter(|_| owner.is_local) {
+            Some(Remote::Shared(shared)) if old != new || (old.is_in_files && !new.scripts.is_empty()) => {
+                shared.save(owner, old.clone(), new.clone()).await
+            }
             _ if old == new => Ok(()),
-            Some(Remote::Ldap(ldap)) => in_ldap::save(ldap, owner, old, new).await,
-            Some(Remote::Shared(shared)) => shared.save(owner, old.clone(), new.clone()).await,
-            None => crate::blocking::run(|| self.files.save(site, owner, old, new)),
+            Some(Remote::Ldap(ldap)) if let Some(entry) = in_ldap::entry(ldap, owner).await? => {
+                in_ldap::save(ldap, &entry, old, new).await
+            }
+            _ => crate::blocking::run(|| self.files.save(site, owner, old, new)),
         }
     }
 }

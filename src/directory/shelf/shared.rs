@@ -1,7 +1,6 @@
 //! Scripts in the cluster's database. A user who has saved none there still has their files.
 
 use std::collections::HashSet;
-use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
@@ -15,12 +14,11 @@ pub const SCHEMA: Schema = Schema {
     steps: &["CREATE TABLE shelves (owner TEXT PRIMARY KEY, active TEXT NOT NULL);
               CREATE TABLE scripts (owner TEXT NOT NULL, name TEXT NOT NULL, script BYTEA NOT NULL, PRIMARY KEY (owner, name))"],
 };
-const OWNERS_LAST: Duration = Duration::from_secs(60);
 
 pub struct Shared {
     database: Database,
     /// Who had a shelf when we last could ask. While the database is down, only their mail waits.
-    owners: Mutex<Option<(Instant, HashSet<String>)>>,
+    owners: Mutex<Option<HashSet<String>>>,
 }
 
 fn load(sql: &mut dyn Sql, owner: &str) -> Result<Option<Shelf>, Error> {
@@ -40,18 +38,22 @@ impl Shared {
         Self { database, owners: Mutex::default() }
     }
 
-    /// Notes who has a shelf, unless that was done a short while ago.
+    /// Notes who has a shelf. None is ever deleted, so their number tells whether that has changed.
     pub async fn survey(&self) -> Result<(), Error> {
-        if self.owners.lock().as_ref().is_none_or(|(at, _)| at.elapsed() > OWNERS_LAST) {
-            let rows = self.database.read(|sql| sql.query("SELECT owner FROM shelves", &[])).await?;
-            let owners = rows.into_iter().map(|mut row| row.text()).collect::<Result<_, _>>()?;
-            *self.owners.lock() = Some((Instant::now(), owners));
+        let known = self.owners.lock().as_ref().map(|owners| owners.len() as i64);
+        let read = move |sql: &mut dyn Sql| {
+            let count =
+                sql.query_one("SELECT COUNT(*) FROM shelves", &[])?.map(|mut row| row.int()).transpose()?;
+            (count != known).then(|| sql.query("SELECT owner FROM shelves", &[])).transpose()
+        };
+        if let Some(rows) = self.database.read(read).await? {
+            *self.owners.lock() = Some(rows.into_iter().map(|mut row| row.text()).collect::<Result<_, _>>()?);
         }
         Ok(())
     }
 
     fn note(&self, owner: &Mailbox) {
-        self.owners.lock().iter_mut().for_each(|(_, owners)| owners.extend([owner.key()]));
+        self.owners.lock().iter_mut().for_each(|owners| owners.extend([owner.key()]));
     }
 
     pub(super) async fn script(&self, owner: &Mailbox, name: Option<&str>) -> Lookup<Option<Vec<u8>>> {
@@ -68,9 +70,7 @@ impl Shared {
                 self.note(owner);
                 Lookup::Found(Some(script).filter(|script| !script.is_empty()))
             }
-            Err(_)
-                if self.owners.lock().as_ref().is_some_and(|(_, owners)| !owners.contains(&owner.key())) =>
-            {
+            Err(_) if self.owners.lock().as_ref().is_some_and(|owners| !owners.contains(&owner.key())) => {
                 Lookup::Missing
             }
             Err(error) => Lookup::failed("script", &owner.key(), error),

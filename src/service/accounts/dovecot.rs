@@ -14,7 +14,7 @@ use crate::lookup::Lookup;
 /// Dovecot delays a wrong answer by up to 15 seconds.
 const TIMEOUT: Duration = Duration::from_secs(25);
 
-async fn ask(socket: &Path, name: &str, password: &str, client: IpAddr) -> io::Result<bool> {
+async fn ask(socket: &Path, name: &str, password: &str, client: IpAddr) -> io::Result<Option<String>> {
     let (reader, mut writer) = UnixStream::connect(socket).await?.into_split();
     let response = base64::prelude::BASE64_STANDARD.encode(format!("\0{name}\0{password}"));
     writer.write_all(format!("VERSION\t1\t2\nCPID\t{}\n", std::process::id()).as_bytes()).await?;
@@ -27,17 +27,19 @@ async fn ask(socket: &Path, name: &str, password: &str, client: IpAddr) -> io::R
                     format!("AUTH\t1\tPLAIN\tservice=sieve\tsecured\trip={client}\tresp={response}\n");
                 writer.write_all(request.as_bytes()).await?;
             }
-            Some("OK") => return Ok(true),
+            Some("OK") => {
+                return Ok(Some(fields.find_map(|field| field.strip_prefix("user=")).unwrap_or(name).into()));
+            }
             Some("FAIL") if fields.any(|field| field == "temp" || field == "code=temp_fail") => break,
-            Some("FAIL") => return Ok(false),
+            Some("FAIL") => return Ok(None),
             _ => {}
         }
     }
     Err(io::Error::other("Dovecot could not check the password"))
 }
 
-/// `Found` if the password is right.
-pub async fn check(socket: &Path, name: &str, password: &str, client: IpAddr) -> Lookup<()> {
+/// If the password is right, the user that Dovecot took the name for.
+pub async fn check(socket: &Path, name: &str, password: &str, client: IpAddr) -> Lookup<String> {
     if password.is_empty() || password.contains('\0') {
         return Lookup::Missing;
     }
@@ -45,7 +47,7 @@ pub async fn check(socket: &Path, name: &str, password: &str, client: IpAddr) ->
         .await
         .unwrap_or_else(|late| Err(late.into()))
     {
-        Ok(is_right) => is_right.then_some(()).into(),
+        Ok(user) => user.into(),
         Err(error) => Lookup::failed("dovecot", &socket.to_string_lossy(), error),
     }
 }

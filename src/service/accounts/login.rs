@@ -7,6 +7,7 @@ use crate::clock::Time;
 use crate::config::PasswordCheck;
 use crate::escape::{Escaped, clip};
 use crate::lookup::Lookup;
+use crate::message::compose::random_token;
 use crate::site::Mailbox;
 use crate::state::{Operation, Space};
 
@@ -89,20 +90,26 @@ impl Accounts<'_> {
             Ok(account) => account,
             Err(error) => return Lookup::failed("accounts", &mailbox.key(), error),
         };
-        let outside = async {
-            match (self.config.accounts.check_with, self.ldap) {
-                _ if account.hash.is_some() => Lookup::Missing,
-                (PasswordCheck::Ldap, Some(ldap)) => ldap.check_password(mailbox, password).await,
-                (PasswordCheck::Dovecot, _) => {
-                    let socket = self.config.path(&self.config.accounts.dovecot_socket);
-                    dovecot::check(&socket, &name.trim().to_lowercase(), password, client).await
-                }
-                _ => Lookup::Missing,
+        // Every name costs a hash, and every wrong password an outside check, so that neither the
+        // time nor an outage shows who has which kind of account.
+        if password::verify(password, account.hash.clone()).await {
+            return Lookup::Found(account);
+        }
+        let password = if account.hash.is_some() { &random_token() } else { password };
+        let outside = match (self.config.accounts.check_with, self.ldap) {
+            // A directory takes many Unicode spellings for one name, and each would get its own guesses.
+            (PasswordCheck::Ldap, Some(ldap)) if name.is_ascii() => {
+                ldap.check_password(mailbox, password).await
             }
+            (PasswordCheck::Dovecot, _) => {
+                let socket = self.config.path(&self.config.accounts.dovecot_socket);
+                let user = dovecot::check(&socket, &name.trim().to_lowercase(), password, client).await;
+                // It may have dropped the domain, and checked a namesake.
+                user.and_then(|user| self.mailbox(&user).ok().filter(|user| user == mailbox).map(drop).into())
+            }
+            _ => Lookup::Missing,
         };
-        // The hash is always worked out, which hides who has which kind of account.
-        let (is_right, outside) = tokio::join!(password::verify(password, account.hash.clone()), outside);
-        if is_right { Lookup::Found(account) } else { outside.map(|()| account) }
+        outside.and_then(|()| account.hash.is_none().then_some(account).into())
     }
 
     pub async fn locked(&self) -> Vec<String> {

@@ -135,7 +135,7 @@ impl Daemon {
         let folder = site.folder.path().display();
         let settings = format!(
             "base_dir = {folder}/run\nstate_dir = {folder}/state\nlog_path = /dev/stderr\nprotocols = none\nssl = no\n\
-             auth_failure_delay = 0\npassdb {{\n driver = passwd-file\n args = {folder}/users\n}}\n"
+             auth_failure_delay = 0\nauth_username_format = %n\npassdb {{\n driver = passwd-file\n args = {folder}/users\n}}\n"
         );
         site.write("dovecot.conf", settings);
         Self::new(

@@ -1,4 +1,4 @@
-//! A bare HTTP client with one cookie, and Chromium through WebDriver.
+//! A bare HTTP client that keeps cookies, and Chromium through WebDriver.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
@@ -61,7 +61,9 @@ impl Web {
             self.fields, self.cookie
         );
         let response = exchange(connect("127.0.0.1", self.port), start, &fields, body);
-        self.cookie = between(&response, "set-cookie: ", ";").unwrap_or(self.cookie.clone());
+        if let Some(cookie) = between(&response, "set-cookie: ", ";") {
+            self.cookie = format!("{cookie}; {}", self.cookie);
+        }
         self.csrf = between(&response, "name=\"csrf\" value=\"", "\"").unwrap_or(self.csrf.clone());
         response
     }
