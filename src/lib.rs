@@ -21,6 +21,7 @@ mod service;
 
 // The rule systems. None imports another.
 mod access;
+mod lists;
 mod protection;
 mod sieve;
 

@@ -12,7 +12,7 @@ use crate::envelope::Channel;
 use crate::mapping::{Entry, Flags, MeterRoutine, Part, Routine, Template, Text};
 
 /// Tables that are probed by name, besides the access tables.
-const OTHER_TABLES: [&str; 1] = ["INTERNAL_IP"];
+const OTHER_TABLES: [&str; 2] = ["INTERNAL_IP", "MAILSERV_ACCESS"];
 
 struct Linter<'a> {
     access: &'a Access,

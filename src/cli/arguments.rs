@@ -159,6 +159,25 @@ pub enum Held {
         #[arg(long, value_name = "ADDR")]
         to: Option<Address>,
     },
+    /// List what waits at the gates of mailing lists, and for whom
+    Waiting {
+        /// Only what this moderator may answer
+        #[arg(long = "for", value_name = "ADDR")]
+        moderator: Option<Address>,
+    },
+    /// Accept a message that waits at a list's gate
+    Accept {
+        /// The copy's id, or a token from a notice
+        id: String,
+        /// Count only as this moderator's approval
+        #[arg(long = "as", value_name = "ADDR")]
+        moderator: Option<Address>,
+    },
+    /// Reject a message that waits at a list's gate; it is then retained
+    Reject {
+        /// The copy's id, or a token from a notice
+        id: String,
+    },
     /// Delete a copy for good
     Delete { id: String },
 }

@@ -322,6 +322,9 @@ fn coverage(policy: &Policy, reached: &HashSet<(Location, String)>) -> Result<()
     let entries = policy.access.mappings.tables().flat_map(|table| &table.entries);
     let mut all: Vec<_> =
         entries.map(|entry| ((entry.location(), String::new()), entry.written.to_string())).collect();
+    let rules = policy.lists.with_global().flat_map(|list| &list.rules);
+    all.extend(rules.map(|rule| ((rule.place.location.clone(), String::new()), rule.written.clone())));
+    let kinds = if policy.lists.is_empty() { "table entries" } else { "table entries, list rules" };
     for script in policy.scripts.all(&policy.config, &mut Findings::default()) {
         all.extend(script.branches().map(|(at, text)| ((at, text.clone()), text.replacen("enters ", "", 1))));
     }
@@ -329,7 +332,7 @@ fn coverage(policy: &Policy, reached: &HashSet<(Location, String)>) -> Result<()
     all.retain(|(key, _)| !reached.contains(key));
     all.sort();
     say!(
-        "\nreached {} of {total} table entries and Sieve branches{}",
+        "\nreached {} of {total} {kinds} and Sieve branches{}",
         total - all.len(),
         if all.is_empty() { "" } else { "; no case reached:" }
     )?;

@@ -14,8 +14,8 @@ use crate::config::Config;
 use crate::config::values::Period;
 use crate::escape::{Escaped, clip};
 use crate::message::header::parse_fields;
-use crate::service::{Stores, route};
-use crate::spool::{Attempt, CopyState, Filter, Spool, StoredCopy};
+use crate::service::{Stores, Waiting, route};
+use crate::spool::{Answered, Attempt, Choice, CopyState, Filter, Progress, Spool, StoredCopy, Token, Voter};
 
 const PAGE: i64 = 500;
 
@@ -88,7 +88,7 @@ async fn list(spool: &Spool, mut filter: Filter, as_json: bool) -> Result<bool> 
                     copy.state.name(),
                     Escaped(clip(&copy.subject, 60))
                 )?;
-                if copy.attempts > 0 {
+                if copy.attempts > 0 || copy.state == CopyState::Waiting {
                     writeln!(out, "{:<17}{}", "", Escaped(&copy.note))?;
                 }
             }
@@ -110,13 +110,37 @@ pub async fn held(config: &Path, command: Held) -> Result<bool> {
     let config = load_config(config)?;
     let (who, stores, site) = (become_owner(&config)?, Stores::open(&config)?, config.to_site());
     let find = async |id: &str| {
-        stores
-            .spool
-            .find(id)
-            .await?
-            .with_context(|| format!("there is no copy {}; see `sievegate held list`", Escaped(id)))
+        let copy = match Token::find(id) {
+            Some(token) => stores.waiting_by_token(&token).await?.map(|waiting| waiting.copy),
+            None => stores.spool.find(id).await?,
+        };
+        copy.with_context(|| format!("there is no copy {}; see `sievegate held list`", Escaped(id)))
+    };
+    let answer = async |id: &str, choice, moderator: Option<Address>| {
+        let voter = moderator.map_or(Voter::Administrator, |one| Voter::Moderator(site.mailbox(&one).key()));
+        let answered = match Token::find(id) {
+            Some(token) => stores.answer_by_token(&token, choice).await?,
+            None => stores.answer_by_id(id, voter, choice, &who).await?,
+        };
+        let Answered { ticket, progress, .. } = answered.with_context(|| {
+            format!("{} does not wait for that answer; see `sievegate held list`", Escaped(id))
+        })?;
+        send(&stores, &config).await?;
+        anyhow::Ok(match progress {
+            Progress::Waiting => say!("{} now waits for {}", ticket.id, Escaped(ticket.awaits())),
+            Progress::Released => say!("released {}", ticket.id),
+            Progress::Rejected | Progress::Expired => say!("rejected {}", ticket.id),
+        }?)
     };
     match command {
+        Held::Waiting { moderator } => {
+            waiting(&stores, moderator.map(|one| site.mailbox(&one).key())).await?
+        }
+        Held::Accept { id, moderator } => answer(&id, Choice::Accept, moderator).await?,
+        Held::Reject { id } => answer(&id, Choice::Reject, None).await?,
+        Held::Release { id, to: None } if find(&id).await?.state == CopyState::Waiting => {
+            answer(&id, Choice::Accept, None).await?
+        }
         Held::List { to, from, newer_than, older_than, json } => {
             let address = |text: String| Address::from_path(text.as_bytes());
             let filter = Filter {
@@ -136,7 +160,14 @@ pub async fn held(config: &Path, command: Held) -> Result<bool> {
                 std::io::stdout().write_all(&piece)?;
             }
         }
-        Held::Show { id, raw: false } => show(&stores.spool, &find(&id).await?).await?,
+        Held::Show { id, raw: false } => {
+            let copy = find(&id).await?;
+            if let Some(waiting) = stores.waiting_by_id(&copy.id).await? {
+                say!("{:<10} {}", "List", Escaped(&waiting.ticket.list))?;
+                say!("{:<10} {}", "Moderators", Escaped(waiting.ticket.moderators.join(", ")))?;
+            }
+            show(&stores.spool, &copy).await?
+        }
         Held::Release { id, to } => {
             let id = stores.release(&find(&id).await?, to.as_ref(), &site, &who).await?;
             let attempts = send(&stores, &config).await?;
@@ -149,11 +180,34 @@ pub async fn held(config: &Path, command: Held) -> Result<bool> {
             }
         }
         Held::Delete { id } => {
+            // A copy that waits must be rejected first, so that its tokens go with it.
+            stores.answer_by_id(&find(&id).await?.id, Voter::Administrator, Choice::Reject, &who).await?;
             stores.delete(&find(&id).await?, &who).await?;
             say!("deleted {}", Escaped(id))?;
         }
     }
     Ok(true)
+}
+
+async fn waiting(stores: &Stores, moderator: Option<String>) -> Result<()> {
+    let mut before_id = None;
+    loop {
+        let page = stores.waiting(moderator.as_deref(), before_id.as_deref(), PAGE).await?;
+        for Waiting { ticket, copy } in &page {
+            say!(
+                "{}  {}  from {}: {}",
+                ticket.id,
+                Escaped(&ticket.list),
+                copy.envelope.sender,
+                ticket.request
+            )?;
+            say!("{:<17}until {}, it {}", "", ticket.expires(), Escaped(&copy.note))?;
+        }
+        match page.last() {
+            Some(last) => before_id = Some(last.ticket.id.clone()),
+            None => return Ok(()),
+        }
+    }
 }
 
 async fn show(spool: &Spool, copy: &StoredCopy) -> Result<()> {

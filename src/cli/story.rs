@@ -6,6 +6,7 @@ use crate::diagnostic::Location;
 use crate::escape::Escaped;
 use crate::policy::Route;
 use crate::policy::rehearsal::{RecipientReport, Report};
+use crate::spool::CopyState;
 use crate::trace::{Stage, Step};
 
 pub struct Story<'a>(pub &'a Report);
@@ -110,6 +111,10 @@ impl Display for Fate<'_> {
                 ""
             })?;
         }
-        f.write_str(if retained.is_some() { ", retained" } else { "" })
+        f.write_str(match retained {
+            Some(CopyState::Waiting) => ", waiting",
+            Some(_) => ", retained",
+            None => "",
+        })
     }
 }

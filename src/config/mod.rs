@@ -1,6 +1,7 @@
 //! `sievegate.toml`. Every key has a default, and an unknown key is an error.
 
 pub mod document;
+mod list;
 mod protection;
 mod sections;
 mod servers;
@@ -13,6 +14,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
+pub use self::list::*;
 pub use self::protection::*;
 pub use self::sections::*;
 pub use self::servers::*;
@@ -39,6 +41,8 @@ pub struct Sections {
     pub outbox: OutboxSection,
     pub dns: DnsSection,
     pub meter: BTreeMap<String, MeterSection>,
+    pub list: BTreeMap<String, ListSection>,
+    pub list_commands: ListCommandsSection,
     pub protection: ProtectionSection,
     pub metrics: Option<MetricsSection>,
     pub accounts: AccountsSection,

@@ -4,13 +4,14 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::gate::PassageId;
 use crate::address::Address;
 use crate::diagnostic::Location;
 use crate::envelope::Parameters;
 use crate::message::Version;
 use crate::reply::{Refusal, Reply};
 use crate::site::Mailbox;
-use crate::spool::{CopyState, Envelope, NewCopy};
+use crate::spool::{Choice, CopyState, Envelope, NewCopy, Ticket, Token};
 use crate::state::Pending;
 use crate::trace::{Rule, Trace};
 
@@ -47,6 +48,10 @@ pub struct Decision {
     pub outcomes: Vec<Outcome>,
     /// To be committed to the spool before the MTA is answered.
     pub copies: Vec<NewCopy>,
+    /// What the waiting ones among them wait for.
+    pub tickets: Vec<Ticket>,
+    /// The message's answer to a list's notice, to be carried out with them.
+    pub vote: Option<(Token, Choice)>,
     /// To be recorded after it has been.
     pub marks: Vec<Pending>,
     pub failures: Vec<ScriptFailure>,
@@ -139,6 +144,8 @@ pub struct Delivery {
     pub(super) is_given: bool,
     pub(super) is_redirected: bool,
     pub(super) travels_alone: bool,
+    /// Set if a list's gate made it wait, or gave it content of its own.
+    pub(super) passage: Option<PassageId>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -147,6 +154,8 @@ pub enum Route {
     Mta,
     Outbox,
     Held,
+    /// It waits at a list's gate.
+    Waiting,
     /// The same address already gets a copy.
     Merged,
 }

@@ -7,10 +7,13 @@
 mod channels;
 mod decision;
 mod environment;
+mod gate;
 mod judge;
 mod levels;
 mod lint;
+mod lists;
 mod notices;
+mod petition;
 mod plan;
 mod recipient;
 pub mod rehearsal;
@@ -22,6 +25,8 @@ use std::sync::Arc;
 
 use self::channels::Channels;
 pub use self::decision::{Answer, Changes, Decision, Disposition, Outcome, Route, Verdict};
+pub use self::gate::LIST_REPLY;
+pub use self::lists::give_back_notice;
 use self::scripts::Scripts;
 pub use self::session::{Session, Surroundings};
 use crate::access::{Access, Kind};
@@ -30,6 +35,7 @@ use crate::config::Config;
 use crate::directory::aliases::Aliases;
 use crate::directory::ldap::Ldap;
 use crate::dns::Dns;
+use crate::lists::{Lists, mailserv};
 use crate::protection::{Guard, Protection};
 pub use crate::sieve::Depth;
 use crate::site::Site;
@@ -42,6 +48,7 @@ pub struct Policy {
     pub access: Access,
     pub protection: Protection,
     pub scripts: Scripts,
+    pub lists: Lists,
     pub dns: Arc<Dns>,
     pub ldap: Option<Arc<Ldap>>,
     pub tls: Option<Arc<rustls::ServerConfig>>,
@@ -78,6 +85,8 @@ impl Policy {
         lint::users_and_cluster(&config, &scripts.library.shelves, &mut loader.report);
         Redis::load(&config, loader);
         let protection = Protection::load(&config, &site, loader);
+        let lists = Lists::load(&config, &site, loader);
+        mailserv::lint(&access.mappings, !lists.is_empty(), config.folder(), &mut loader.report);
         let channels = Channels::load(&config, &access, loader);
         let aliases = config.read(config.site.aliases.as_ref(), TABLE_LIMIT, loader);
         let aliases = aliases.map(|file| Aliases::parse(&file, &mut loader.report)).unwrap_or_default();
@@ -93,13 +102,15 @@ impl Policy {
                 || protection.is_active
                 || scripts.may(|abilities| abilities.reject_early),
             refused_recipients: protection.blocks_clients(),
-            content: scripts.may(|_| true)
+            content: scripts.may(|_| true) || !lists.is_empty()
                 || protection.is_active
                 || access.may_set(&at_mail_or_rcpt, "ABHJKMOSVvZz")
                 // A recipient refused late, or one target of an alias, gets a retained copy.
                 || has_recipient_tables,
         };
-        let keeps_traces = scripts.may(|abilities| abilities.retain) || access.may_set(&Kind::ALL, "HSUVvZz");
+        let keeps_traces = !lists.is_empty()
+            || scripts.may(|abilities| abilities.retain)
+            || access.may_set(&Kind::ALL, "HSUVvZz");
         let dns = Arc::new(Dns::new(&config.dns));
         Some(Self {
             config,
@@ -107,6 +118,7 @@ impl Policy {
             access,
             protection,
             scripts,
+            lists,
             dns,
             ldap,
             tls,

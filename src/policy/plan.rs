@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::decision::{Changes, Decision, Delivery, Disposition, Outcome, Route, Verdict};
+use super::gate::PassageId;
 use super::judge::Judged;
 use super::notices::Sender;
 use super::session::{Context, Transaction};
@@ -54,7 +55,10 @@ impl Context<'_> {
                     (delivery.is_given, delivery.is_redirected) == turn && delivery.route != Route::Merged
                 }) {
                     // Two spellings that the MTA has are the MTA's to merge.
-                    let key = (delivery.route == Route::Held, self.identity(&delivery.envelope.recipient));
+                    let key = (
+                        (delivery.route == Route::Held, delivery.passage),
+                        self.identity(&delivery.envelope.recipient),
+                    );
                     let spelling = (key.0, format!("given {}", delivery.envelope.recipient.key()));
                     if !(seen.insert(key) | (is_given && seen.insert(spelling))) {
                         delivery.route = Route::Merged;
@@ -148,11 +152,18 @@ impl Context<'_> {
         message: &Message,
         queue_id: &str,
     ) -> Decision {
-        let Judged { mut outcomes, errands, marks, failures, trace } = judged;
+        let Judged { mut outcomes, errands, gates, marks, failures, trace } = judged;
         self.route(transaction, &mut outcomes);
         let mut decision = Decision { outcomes, failures, trace, ..Decision::default() };
-        let mut copier =
-            Copier { context: self, transaction, message, queue_id, received: None, mails: HashMap::new() };
+        let mut copier = Copier {
+            context: self,
+            transaction,
+            message,
+            queue_id,
+            received: None,
+            mails: HashMap::new(),
+            waiting: Vec::new(),
+        };
         if let Some(refusal) = all_reject(&decision.outcomes) {
             decision.disposition = Disposition::Refuse(refusal);
         } else {
@@ -175,6 +186,7 @@ impl Context<'_> {
             sender.notifications(&errands).await;
             sender.failure_report().await;
         }
+        gates.conclude(self, &copier.waiting, &mut decision).await;
         decision.copies.iter_mut().for_each(|copy| copy.queue_id = queue_id.into());
         decision
     }
@@ -217,6 +229,8 @@ struct Copier<'a> {
     queue_id: &'a str,
     received: Option<Field>,
     mails: HashMap<Version, Arc<Mail>>,
+    /// The id of each copy that waits at a list's gate.
+    waiting: Vec<(PassageId, String)>,
 }
 
 impl Copier<'_> {
@@ -274,13 +288,13 @@ impl Copier<'_> {
             for delivery in outcome
                 .deliveries
                 .iter()
-                .filter(|delivery| matches!(delivery.route, Route::Outbox | Route::Held))
+                .filter(|delivery| matches!(delivery.route, Route::Outbox | Route::Held | Route::Waiting))
             {
                 let mail = self.mail(&delivery.version, !delivery.travels_alone);
-                let (state, due) = if delivery.route == Route::Held {
-                    (CopyState::Held, Time::NEVER)
-                } else {
-                    (CopyState::Outgoing, Time(0))
+                let (state, due) = match delivery.route {
+                    Route::Held => (CopyState::Held, Time::NEVER),
+                    Route::Waiting => (CopyState::Waiting, Time::NEVER),
+                    _ => (CopyState::Outgoing, Time(0)),
                 };
                 let repeats =
                     recipient.repeats.iter().filter(|_| delivery.is_given).map(|rcpt| &rcpt.address);
@@ -291,7 +305,10 @@ impl Copier<'_> {
                     .filter(|address| seen.insert(self.context.identity(address)))
                 {
                     let envelope = Envelope { recipient: address.clone(), ..delivery.envelope.clone() };
-                    copies.push(NewCopy { state, due, ..NewCopy::outgoing(mail.clone(), envelope, "") });
+                    let copy = NewCopy { state, due, ..NewCopy::outgoing(mail.clone(), envelope, "") };
+                    let passage = delivery.passage.filter(|_| state == CopyState::Waiting);
+                    self.waiting.extend(passage.map(|passage| (passage, copy.id.clone())));
+                    copies.push(copy);
                 }
             }
             if let Some((state, length)) = self

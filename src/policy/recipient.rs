@@ -200,15 +200,20 @@ impl Context<'_> {
     }
 
     /// The file's aliases come before the directory's.
-    async fn expand(self, mailbox: &Mailbox) -> Lookup<Expansion> {
+    pub(super) async fn expand(self, mailbox: &Mailbox) -> Lookup<Expansion> {
         let aliases = &self.policy.aliases;
         let ldap = self.policy.ldap.as_ref().filter(|ldap| ldap.settings.alias_filter.is_some());
         if aliases.find(mailbox).is_none() && ldap.is_none() {
             return Lookup::Missing;
         }
         let mut walk = Walk::new(&self.policy.site, mailbox.clone());
+        let root = mailbox.key();
         while let Some(mailbox) = walk.next() {
             match (aliases.find(&mailbox), ldap) {
+                // A list behind another alias is a target itself, so that its gate is met.
+                _ if self.policy.lists.door(&mailbox).is_some() && mailbox.key() != root => {
+                    walk.answer(None, mailbox)
+                }
                 (None, Some(ldap)) if mailbox.is_local => match Box::pin(ldap.alias(&mailbox)).await {
                     Lookup::Found(alias) => walk.answer(Some((&alias, false)), mailbox),
                     Lookup::Missing => walk.answer(None, mailbox),

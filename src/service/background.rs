@@ -23,6 +23,7 @@ impl Service {
             let policy = self.policy();
             let route = route(&policy.config, &policy.site);
             if policy.config.milter.mode == Mode::Enforce {
+                report("lists", self.stores.attend_to_waiting().await);
                 report("outbox", outbox.probe(route).await);
                 if report("outbox", outbox.send_batch(route, Time::now()).await)
                     .is_some_and(|batch| !batch.is_empty())

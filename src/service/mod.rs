@@ -4,6 +4,7 @@ pub mod accounts;
 mod background;
 mod cluster;
 pub mod logging;
+mod moderation;
 mod reload;
 pub mod scripts;
 mod stores;
@@ -15,6 +16,7 @@ use arc_swap::ArcSwap;
 use tokio::sync::Notify;
 
 use self::accounts::Accounts;
+pub use self::moderation::Waiting;
 pub use self::reload::Reloader;
 pub use self::stores::{Stores, open_state};
 use crate::clock::{Clock, Time};
@@ -86,10 +88,11 @@ impl Service {
         if decision.splits() && self.stores.outbox.relay_is_down() {
             return Err(Refusal::local_problem(Rule::named("relay-down")));
         }
-        let copies = std::mem::take(&mut decision.copies);
+        self.count_vote(decision).await?;
+        let (copies, tickets) = (std::mem::take(&mut decision.copies), std::mem::take(&mut decision.tickets));
         let sends = copies.iter().any(|copy| copy.state == CopyState::Outgoing);
         if !copies.is_empty()
-            && let Err(error) = self.stores.spool.commit(copies, Time::now()).await
+            && let Err(error) = self.stores.spool.commit_with(copies, tickets, Time::now()).await
         {
             crate::metrics::lookup_failed("spool", "commit", error);
             return Err(Refusal::local_problem(Rule::named("spool")));

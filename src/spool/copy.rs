@@ -20,12 +20,17 @@ pub enum CopyState {
     Rejected,
     /// Kept until someone releases or deletes it.
     Held,
+    /// At a list's gate. Only an answer to its ticket moves it on.
+    Waiting,
+    /// A ticket's notice whose turn has not come. No listing shows it.
+    Parked,
     Outgoing,
 }
 
 impl CopyState {
-    pub const ALL: [Self; 5] =
-        [Self::Discarded, Self::Jettisoned, Self::Rejected, Self::Held, Self::Outgoing];
+    /// All but `Parked`.
+    pub const ALL: [Self; 6] =
+        [Self::Discarded, Self::Jettisoned, Self::Rejected, Self::Held, Self::Waiting, Self::Outgoing];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -33,6 +38,8 @@ impl CopyState {
             Self::Jettisoned => "jettisoned",
             Self::Rejected => "rejected",
             Self::Held => "held",
+            Self::Waiting => "waiting",
+            Self::Parked => "parked",
             Self::Outgoing => "outgoing",
         }
     }
@@ -42,7 +49,7 @@ impl FromStr for CopyState {
     type Err = Error;
 
     fn from_str(name: &str) -> Result<Self> {
-        Self::ALL.into_iter().find(|state| state.name() == name).ok_or_else(damaged)
+        Self::ALL.into_iter().chain([Self::Parked]).find(|state| state.name() == name).ok_or_else(damaged)
     }
 }
 

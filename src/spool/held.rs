@@ -64,14 +64,17 @@ impl Spool {
     pub async fn find(&self, id: &str) -> Result<Option<StoredCopy>> {
         let id = id.to_ascii_lowercase();
         self.database
-            .read(move |sql| Ok(StoredCopy::select(sql, "copies.id = $1", params![&id])?.pop()))
+            .read(move |sql| {
+                Ok(StoredCopy::select(sql, "copies.id = $1 AND state <> 'parked'", params![&id])?.pop())
+            })
             .await
     }
 
     /// The copy of the same message that `owner` has waiting, if any.
     pub async fn sibling(&self, copy: &StoredCopy, owner: String) -> Result<Option<StoredCopy>> {
         let mail = copy.mail.clone();
-        let clause = "owner = $1 AND state <> 'outgoing' AND body = (SELECT body FROM mails WHERE id = $2)";
+        let clause = "owner = $1 AND state NOT IN ('outgoing', 'waiting', 'parked')
+                      AND body = (SELECT body FROM mails WHERE id = $2)";
         self.database
             .read(move |sql| Ok(StoredCopy::select(sql, clause, params![&owner, &mail])?.pop()))
             .await
@@ -91,7 +94,7 @@ impl Spool {
     pub async fn release(&self, copy: &StoredCopy, now: Time) -> Result<bool> {
         let (id, state) = (copy.id.clone(), copy.state);
         let statement = "UPDATE copies SET state = 'outgoing', queued = $1, due = 0, lease = 0, attempts = 0, note = 'released'
-                         WHERE id = $2 AND state = $3 AND state <> 'outgoing'";
+                         WHERE id = $2 AND state = $3 AND state NOT IN ('outgoing', 'waiting')";
         Ok(self.database.write(move |sql| sql.execute(statement, params![now, &id, state.name()])).await? > 0)
     }
 
@@ -112,7 +115,9 @@ impl Spool {
         let (id, state) = (copy.id.clone(), copy.state);
         Ok(self
             .database
-            .write(move |sql| remove(sql, "id = $1 AND state = $2", params![&id, state.name()]))
+            .write(move |sql| {
+                remove(sql, "id = $1 AND state = $2 AND state <> 'waiting'", params![&id, state.name()])
+            })
             .await?
             > 0)
     }

@@ -1,4 +1,4 @@
-//! Mail that we are responsible for: retained, held and outgoing.
+//! Mail that we are responsible for: retained, held, waiting and outgoing.
 //!
 //! A *copy* is one recipient's. Copies with the same bytes share a *mail*, and mails that differ
 //! only around the body share that. When [`Spool::commit`] returns `Ok` the copies are on disk;
@@ -7,6 +7,8 @@
 mod copy;
 mod held;
 mod outgoing;
+mod ticket;
+mod waiting;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -14,6 +16,8 @@ use std::sync::Arc;
 pub use self::copy::{CopyState, Envelope, NewCopy, StoredCopy, new_id};
 pub use self::held::Filter;
 pub use self::outgoing::{Attempt, LEASE};
+pub use self::ticket::{Approval, Choice, Holder, Ticket, Token, Turn};
+pub use self::waiting::{Answered, Progress, Voter};
 use crate::clock::Time;
 use crate::database::{Database, Error, Result, Schema, Sql, params};
 use crate::escape::clip;
@@ -32,7 +36,11 @@ pub const SCHEMA: Schema = Schema {
                   attempts BIGINT NOT NULL, rule TEXT NOT NULL, note TEXT NOT NULL, trace TEXT NOT NULL);
               CREATE INDEX copies_by_due ON copies (state, due);
               CREATE INDEX copies_by_owner ON copies (owner);
-              CREATE INDEX copies_by_mail ON copies (mail)"],
+              CREATE INDEX copies_by_mail ON copies (mail)",
+             "CREATE TABLE waits (id TEXT PRIMARY KEY, due BIGINT NOT NULL, content TEXT NOT NULL);
+              CREATE INDEX waits_by_due ON waits (due);
+              CREATE TABLE wait_keys (name TEXT NOT NULL, ticket TEXT NOT NULL, PRIMARY KEY (name, ticket));
+              CREATE INDEX wait_keys_by_ticket ON wait_keys (ticket)"],
 };
 
 #[derive(Clone)]
@@ -62,7 +70,16 @@ impl Spool {
     }
 
     pub async fn commit(&self, copies: Vec<NewCopy>, now: Time) -> Result<()> {
-        self.database.write(move |sql| insert(sql, &copies, now)).await
+        self.commit_with(copies, Vec::new(), now).await
+    }
+
+    /// `tickets` are those of the copies that wait.
+    pub async fn commit_with(&self, copies: Vec<NewCopy>, tickets: Vec<Ticket>, now: Time) -> Result<()> {
+        let write = move |sql: &mut dyn Sql| {
+            insert(sql, &copies, now)?;
+            tickets.into_iter().try_for_each(|ticket| waiting::open(sql, ticket, now))
+        };
+        self.database.write(write).await
     }
 
     pub async fn mail(&self, copy: &StoredCopy) -> Result<StoredMail> {

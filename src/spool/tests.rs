@@ -57,10 +57,57 @@ pub async fn behaves(spool: &Spool) {
     let held = list(all).await.remove(0);
     assert!(spool.bytes(&held, usize::MAX).await.unwrap().ends_with(text.as_bytes()));
     assert!(spool.delete(&held).await.unwrap());
+    keeps_tickets(spool, &plain, now).await;
     assert_eq!(
         [count(spool, "copies").await, count(spool, "mails").await, count(spool, "bodies").await],
         [0; 3]
     );
+}
+
+/// A confirmation, then a moderator's approval, then a delay.
+async fn keeps_tickets(spool: &Spool, mail: &Arc<Mail>, now: Time) {
+    let waiting = copy(mail, "dev@example.org", CopyState::Waiting, Time::NEVER);
+    let notice = copy(mail, "mod@example.org", CopyState::Parked, Time(0));
+    let (id, token, moderators) = (waiting.id.clone(), Token::random(), vec!["mod@example.org".to_owned()]);
+    let holder = Holder { key: "ann@example.org".into(), digest: token.digest(), reminder: None };
+    let turn = |approval| Turn {
+        approvals: vec![Approval { missing: 1, ..approval }],
+        lifetime: DAY,
+        ..Turn::default()
+    };
+    let turns = vec![
+        turn(Approval { holders: vec![holder], ..Approval::default() }),
+        Turn {
+            notices: vec![notice.id.clone()],
+            ..turn(Approval { moderators: moderators.clone(), ..Approval::default() })
+        },
+        Turn { lifetime: DAY, fulfills: true, ..Turn::default() },
+    ];
+    let ticket = Ticket { id: id.clone(), copies: vec![id.clone()], moderators, turns, ..Ticket::default() };
+    spool.commit_with(vec![waiting, notice], vec![ticket], now).await.unwrap();
+    for (moderator, count) in [(None, 1), (Some("mod@example.org"), 1), (Some("ann@example.org"), 0)] {
+        assert_eq!(spool.tickets(moderator, None, 10).await.unwrap().len(), count);
+    }
+    assert_eq!(spool.ticket(&token.digest()).await.unwrap().unwrap().id, id);
+    let stored = spool.find(&id).await.unwrap().unwrap();
+    assert!(!spool.release(&stored, now).await.unwrap() && !spool.delete(&stored).await.unwrap());
+
+    let accepts = async |key: &str, voter: &Voter, time| {
+        spool.answer(key, voter.clone(), Choice::Accept, time).await.unwrap().is_some()
+    };
+    let (digest, ann, moderator) =
+        (token.digest(), Voter::Holder(token), Voter::Moderator("mod@example.org".into()));
+    assert!(!accepts(&id, &moderator, now).await, "it is not the moderators' turn");
+    assert!(!accepts(&digest, &ann, now + DAY).await, "the token has expired");
+    assert!(accepts(&digest, &ann, now).await && !accepts(&digest, &ann, now).await);
+    assert!(accepts(&id, &moderator, now).await);
+    assert!(spool.attend(now).await.unwrap().is_empty());
+    assert_eq!(spool.attend(now + DAY).await.unwrap()[0].1, Progress::Released);
+
+    let sent = spool.claim(now, 10, now).await.unwrap();
+    assert_eq!(sent.len(), 2, "the notice and the message");
+    spool.settle(sent.into_iter().map(|copy| (copy.id, Attempt::Sent)).collect()).await.unwrap();
+    assert_eq!([count(spool, "waits").await, count(spool, "wait_keys").await], [0; 2]);
 }
 
 #[tokio::test]

@@ -2,13 +2,14 @@
 
 mod alias;
 mod onward;
+mod targets;
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use self::alias::rejoin;
 use self::onward::IN_A_LOOP;
 use super::decision::{Decision, Delivery, Outcome, Route, ScriptFailure, Verdict};
+use super::gate::Gates;
 use super::levels::{Interrupt, Layers, Reading, rejection};
 use super::notices::Errands;
 use super::recipient::{Recipient, Target};
@@ -33,6 +34,7 @@ const DEADLINE: Duration = Duration::from_secs(240);
 pub(super) struct Judged {
     pub outcomes: Vec<Outcome>,
     pub errands: Errands,
+    pub gates: Gates,
     pub marks: Vec<Pending>,
     pub failures: Vec<ScriptFailure>,
     pub trace: Trace,
@@ -49,6 +51,10 @@ struct Arriving {
     hold: Option<Rule>,
     /// The mailboxes that redirected it here.
     chain: Vec<String>,
+    /// The owner of the script that last did.
+    redirector: Option<Address>,
+    /// The list's gate that it has come through, whose word holds wherever a script sends it.
+    gate: Option<usize>,
 }
 
 struct Judge<'a> {
@@ -130,6 +136,8 @@ impl Context<'_> {
             mail_parameters: transaction.mail.parameters.only(&["RET", "ENVID", "BODY", "SMTPUTF8"]),
             hold: transaction.ruling.hold.clone(),
             chain: Vec::new(),
+            redirector: None,
+            gate: None,
         };
         let reading = Reading::new(self, transaction, message, depth, virus_score);
         let mut judge = Judge {
@@ -201,6 +209,7 @@ impl Case<'_> {
             is_given: is_given && chain.is_empty(),
             is_redirected: !chain.is_empty(),
             travels_alone,
+            passage: None,
         });
     }
 
@@ -210,26 +219,6 @@ impl Case<'_> {
 }
 
 impl Judge<'_> {
-    async fn recipient(&mut self, recipient: &Recipient, arriving: &Arriving) -> Result<(), Interrupt> {
-        let (first, mut shared_version) = (self.judged.outcomes.len(), None);
-        for target in &recipient.targets {
-            if self.started.elapsed() > DEADLINE {
-                return Err(Interrupt::Refused(Refusal::local_problem(Rule::named("deadline"))));
-            }
-            let version = self.target(recipient, target, arriving).await?;
-            shared_version = shared_version.or(version);
-        }
-        if recipient.is_alias {
-            rejoin(
-                recipient,
-                &mut self.judged.outcomes[first..],
-                shared_version.unwrap_or_default(),
-                arriving.chain.is_empty(),
-            );
-        }
-        Ok(())
-    }
-
     /// Gives the message with only the operator's edits, if scripts ran.
     async fn target(
         &mut self,
@@ -263,6 +252,8 @@ impl Judge<'_> {
         let mut hold = arriving.hold.clone().or_else(|| target.ruling.hold.clone());
         let (mut layers, mut version, mut notes) = (None, carried.version.clone(), Vec::new());
         let travels_alone = rulings.iter().any(|ruling| ruling.travels_alone);
+        let mut gate = arriving.gate.map(|gate| self.judged.gates.get(gate));
+        gate.iter().for_each(|gate| case.outcome.trace.append(&gate.trace));
         match (&target.ruling.refusal, forced) {
             (Some(refusal), _) if refusal.reply.is_temporary() => {
                 return Err(Interrupt::Refused(refusal.clone()));
@@ -273,6 +264,10 @@ impl Judge<'_> {
             }
             (_, Some((Forced::Drop, rule))) => case.decide(Verdict::Drop, rule),
             (_, Some((Forced::Jettison, rule))) => case.decide(Verdict::Jettison, rule),
+            _ if let Some(gate) = gate.take_if(|gate| gate.is_shut()) => {
+                gate.turn_away(&mut case.outcome);
+                hold = None;
+            }
             _ if arriving.chain.contains(&target.mailbox.key()) => {
                 notes.push("the redirects have come full circle, so this copy is kept".into());
                 case.deliver(None, &version, travels_alone);
@@ -374,6 +369,8 @@ impl Judge<'_> {
         }
         let verdict = case.outcome.verdict;
         let is_delivered = matches!(verdict, Verdict::Keep | Verdict::FileInto | Verdict::Redirect);
+        let is_stopped =
+            hold.is_some() || case.arriving.gate.is_some_and(|gate| !self.judged.gates.get(gate).is_open());
         let deciding = decider.map(|(index, ..)| index);
         for (index, level, effects) in layers.effects() {
             self.judged.marks.extend_from_slice(&effects.marks);
@@ -421,7 +418,7 @@ impl Judge<'_> {
                             }
                         }
                     }
-                    Action::Vacation(vacation) if is_delivered && hold.is_none() => {
+                    Action::Vacation(vacation) if is_delivered && !is_stopped => {
                         let (context, transaction) = (self.reading.context, self.reading.transaction);
                         match context.bar_to_vacation(
                             transaction,
@@ -443,7 +440,7 @@ impl Judge<'_> {
                             None => notes.push("no vacation reply: the tables refuse it".into()),
                         }
                     }
-                    Action::Notify(notify) if hold.is_none() => {
+                    Action::Notify(notify) if !is_stopped => {
                         let owner = self.owner(level, case.target);
                         for to in &notify.to {
                             match self.may_send(&owner, to).await? {

@@ -71,7 +71,10 @@ impl Judge<'_> {
                 && ruling.forced.is_none()
                 && ruling.forced_for_all.is_none()
         };
-        Ok(recipient.targets.iter().all(|target| passes(&target.ruling)))
+        // Mail of our own would not meet a list's gate.
+        let is_list = |mailbox| self.reading.context.policy.lists.door(mailbox).is_some();
+        Ok(!is_list(&recipient.mailbox)
+            && recipient.targets.iter().all(|target| passes(&target.ruling) && !is_list(&target.mailbox)))
     }
 
     /// Queues the redirect's target to be judged in its turn, or says why there is none.
@@ -115,6 +118,7 @@ impl Judge<'_> {
         let mut arriving = Arriving {
             carried: Carried { version: version.clone(), spam_score },
             hold: hold.clone(),
+            redirector: Some(owner.clone()),
             ..case.arriving.clone()
         };
         arriving.chain.push(case.target.mailbox.key());

@@ -1,0 +1,90 @@
+//! The variables that follow from a list's earlier posts: duplicates, counts and limits.
+
+use std::time::Duration;
+
+use super::post::{Fingerprints, digest};
+use super::request::Request;
+use super::screens::{RECENT_POSTS, Window};
+use crate::clock::{DAY, Time};
+use crate::state::{Operation, Pending, Space, State};
+
+/// How long, and how many of, an author's posts are remembered.
+const LIFETIME: Duration = DAY.saturating_mul(60);
+const POSTS_PER_AUTHOR: usize = 1000;
+/// `$days_since_last_post` for someone who has not posted.
+const NEVER: u64 = 99_999;
+
+/// Completes a post's variables. Gives the marks to record if the list takes it.
+pub async fn recall(
+    request: &mut Request<'_>,
+    fingerprints: Fingerprints,
+    state: &State,
+    now: Time,
+) -> Vec<Pending> {
+    let (list, variables) = (request.list, &mut request.variables);
+    let (space, name, mut marks) = (Space::durable("list-posts", 500_000), list.address.key(), Vec::new());
+    let mut mark = |key, text, lifetime| {
+        marks.push(Pending { space: space.clone(), key, operation: Operation::Set { text, lifetime } })
+    };
+    let dup_lifetime = list.settings.dup_lifetime.0;
+    for (variable, digest) in fingerprints.into_iter().filter(|_| !dup_lifetime.is_zero()) {
+        let key = format!("{variable} {name} {digest}");
+        variables.set_flag(variable, state.get(&space, &key, now).await.is_some());
+        mark(key, String::new(), dup_lifetime);
+    }
+
+    // Both lists are newest first, and start with this post.
+    let author = digest(&request.victim.key);
+    let (own_key, recent_key) = (format!("times {name} {author}"), format!("authors {name}"));
+    let own = format!("{} {}", now.0, state.get(&space, &own_key, now).await.unwrap_or_default());
+    let recent = format!("{author} {}", state.get(&space, &recent_key, now).await.unwrap_or_default());
+    let times = own.split_whitespace().filter_map(|time| time.parse().ok().map(Time));
+    let times: Vec<_> = times.filter(|&time| now.since(time) < LIFETIME).take(POSTS_PER_AUTHOR).collect();
+    let authors: Vec<_> = recent.split_whitespace().take(RECENT_POSTS).collect();
+    mark(own_key, times.iter().map(|time| time.0.to_string()).collect::<Vec<_>>().join(" "), LIFETIME);
+    mark(recent_key, authors.join(" "), LIFETIME);
+
+    let today = now.local();
+    let midnight = today.start_of_day().map_or(now, |start| Time(start.timestamp().as_millisecond()));
+    let since = |start: Time| times.iter().filter(|&&time| time >= start).count();
+    let count = |window| match window {
+        Window::Posts(posts) => authors.iter().take(posts).filter(|&&other| other == author).count(),
+        Window::Span(length) => since(now - length),
+        Window::CalendarDays(days) => since(midnight - DAY * (days - 1)),
+    };
+    for (variable, window) in [
+        ("posts", Window::Span(LIFETIME)),
+        ("posts_last_24hours", Window::Span(DAY)),
+        ("posts_last_7days", Window::Span(7 * DAY)),
+        ("posts_last_30days", Window::Span(30 * DAY)),
+        ("posts_today", Window::CalendarDays(1)),
+        ("posts_this_day", Window::CalendarDays(1)),
+        ("posts_this_week", Window::CalendarDays(today.weekday().to_sunday_one_offset() as u32)),
+        ("posts_this_month", Window::CalendarDays(today.day() as u32)),
+    ] {
+        variables.set(variable, count(window));
+    }
+    variables.set("consecutive_posts", authors.iter().take_while(|&&other| other == author).count());
+    variables.set(
+        "days_since_last_post",
+        times.get(1).map_or(NEVER, |&last| now.since(last).as_secs() / DAY.as_secs()),
+    );
+    if let Some(line) =
+        list.post_limits.iter().find(|line| line.authors.matches(request.victim.address.plain()))
+    {
+        let [soft, hard, lower] = &line.limits;
+        variables.set_flag("limit_soft", soft.iter().any(|&(most, window)| count(window) > most));
+        variables.set_flag("limit_hard", hard.iter().any(|&(most, window)| count(window) > most));
+        variables.set_flag("limit_lower", lower.iter().any(|&(least, window)| count(window) < least));
+    }
+
+    for (summary, parts) in [
+        ("dup", &["dup_checksum", "dup_partial_checksum", "dup_msg_id"][..]),
+        ("limit", &["limit_soft", "limit_hard", "limit_lower"]),
+        ("mime", &["mime_consult", "mime_deny"]),
+        ("any", &["dup", "taboo", "admin", "mime", "invalid_from"]),
+    ] {
+        variables.set_flag(summary, variables.any(parts));
+    }
+    marks
+}

@@ -1,0 +1,171 @@
+//! The variables that follow from a post itself.
+
+use std::io;
+
+use sha2::{Digest, Sha256};
+
+use super::condition::Group;
+use super::list::List;
+use super::request::{Person, Request};
+use super::screens::Treatment;
+use super::variables::Variables;
+use super::verbs;
+use crate::clock::{DAY, Time};
+use crate::message::body::without_line_end;
+use crate::message::compose::hex;
+use crate::message::mime::{MimeError, Part};
+use crate::message::{Field, Message, addresses};
+use crate::site::Site;
+
+/// The most text that is read. A post with more counts as too long, so that padding hides nothing.
+const TEXT_LIMIT: usize = 16 << 20;
+const PARTIAL_LINES: usize = 10;
+
+/// Each `dup_` variable that could apply, with the digest that would show it.
+pub type Fingerprints = Vec<(&'static str, String)>;
+
+pub(super) fn header_line(field: &Field) -> Vec<u8> {
+    [field.name(), b": ", field.decoded().as_bytes()].concat()
+}
+
+pub(super) fn digest(bytes: impl AsRef<[u8]>) -> String {
+    hex(&Sha256::digest(bytes)[..12])
+}
+
+/// The parts that hold no others. `None` if the structure is beyond the scanner's limits.
+fn leaves(message: &Message) -> io::Result<Option<Vec<&Part>>> {
+    match message.parts() {
+        Ok(parts) => Ok(Some(
+            (1..).zip(parts).filter(|(next, part)| part.after <= *next).map(|(_, part)| part).collect(),
+        )),
+        Err(error @ MimeError::Io(_)) => Err(io::Error::other(error)),
+        Err(_) => Ok(None),
+    }
+}
+
+/// The start of what a person wrote: the first plain text, or else the first text of any kind.
+pub fn first_text(message: &Message, limit: usize) -> io::Result<String> {
+    let parts = leaves(message)?.unwrap_or_default();
+    let texts = parts.iter().filter(|part| part.content_type.kind == "text");
+    let Some(part) = texts.min_by_key(|part| part.content_type.subtype != "plain") else {
+        return Ok(String::new());
+    };
+    let mut bytes = message.text(part)?.front(limit)?;
+    if bytes.len() == limit {
+        // Half a line could mean something that the whole does not.
+        bytes.truncate(memchr::memrchr(b'\n', &bytes).unwrap_or(0));
+    }
+    Ok(String::from_utf8_lossy(&bytes).into_owned())
+}
+
+/// `author` is `None` if From is not one valid address. An error is the scratch file's.
+pub fn request<'a>(
+    list: &'a List,
+    message: &Message,
+    (sender, author): (&Person, Option<&Person>),
+    site: &Site,
+    now: Time,
+) -> io::Result<(Request<'a>, Fingerprints)> {
+    let victim = author.unwrap_or(sender);
+    let requester = if sender.address.is_null() { victim } else { sender };
+    let summary =
+        format!("post \"{}\"", crate::escape::clip(message.field("Subject").map_or("", Field::decoded), 100));
+    let mut request = Request::new(&verbs::POST, list, requester.clone(), victim.clone(), &summary);
+    let variables = &mut request.variables;
+    variables.set_flag("invalid_from", author.is_none());
+    let joined = list.sublists.get(Group::MAIN).and_then(|members| members.joined(&victim.key));
+    variables.set(
+        "days_since_subscribe",
+        joined.map_or(-1, |joined| (now.since(joined).as_secs() / DAY.as_secs()) as i64),
+    );
+    measure_header(list, message, site, variables);
+    let mut fingerprints = measure_body(list, message, variables)?;
+    fingerprints.extend(message.field("Message-ID").map(|id| ("dup_msg_id", digest(&*id.unfolded()))));
+    Ok((request, fingerprints))
+}
+
+/// Sets `name`, and `name_exceeded` if there is a limit.
+fn set_length(variables: &mut Variables, name: &str, length: u64, limit: u64) {
+    variables.set(name, length);
+    variables.set_flag(&format!("{name}_exceeded"), limit > 0 && length > limit);
+}
+
+fn measure_header(list: &List, message: &Message, site: &Site, variables: &mut Variables) {
+    let (settings, lengths) = (&list.settings, message.fields.iter().map(|field| field.bytes().len() as u64));
+    set_length(
+        variables,
+        "max_header_length",
+        lengths.clone().max().unwrap_or(0),
+        settings.max_header_line_length,
+    );
+    set_length(variables, "total_header_length", lengths.sum(), settings.max_total_header_length);
+    let mut addressed = (message.fields.iter().filter(|field| field.is("To") || field.is("Cc")))
+        .flat_map(|field| addresses::find_all(&field.unfolded()));
+    variables
+        .set_flag("blind_copy", !addressed.any(|address| site.mailbox(&address).key() == list.address.key()));
+    let lines: Vec<_> = message.fields.iter().map(header_line).collect();
+    for screen in list.screens.iter().filter(|screen| !screen.reads_body) {
+        screen.apply(lines.iter().map(Vec::as_slice), variables);
+    }
+}
+
+fn measure_body(list: &List, message: &Message, variables: &mut Variables) -> io::Result<Fingerprints> {
+    let parts = leaves(message)?;
+    variables.set_flag("mime_consult", parts.is_none());
+    let parts = parts.unwrap_or_default();
+    let (mut texts, mut room) = (Vec::new(), TEXT_LIMIT);
+    for part in parts.iter().filter(|part| part.content_type.kind == "text") {
+        let text = message.text(part)?.front(room)?;
+        room -= text.len();
+        texts.push(text);
+    }
+    set_length(variables, "body_length", message.body.len(), list.settings.maxlength.0);
+    if room == 0 {
+        variables.set_flag("body_length_exceeded", true);
+    }
+    measure_parts(list, message, &parts, variables);
+
+    let all_lines = || texts.iter().flat_map(|text| lines(text));
+    let is_quoted = |line: &&[u8]| list.quote.as_ref().is_some_and(|quote| quote.matches(line));
+    let (count, quoted) = (all_lines().count(), all_lines().filter(is_quoted).count());
+    variables.set("lines", count);
+    variables.set("nonempty_lines", all_lines().filter(|line| !line.trim_ascii().is_empty()).count());
+    variables.set("quoted_lines", quoted);
+    variables.set("percent_quoted", 100 * quoted / count.max(1));
+    list.screens
+        .iter()
+        .filter(|screen| screen.reads_body)
+        .for_each(|screen| screen.apply(all_lines(), variables));
+
+    let Some(first) = texts.first().filter(|text| !text.trim_ascii().is_empty()) else {
+        return Ok(Vec::new());
+    };
+    let start: Vec<_> = lines(first.trim_ascii()).take(PARTIAL_LINES).collect();
+    Ok(vec![
+        ("dup_checksum", digest(first.trim_ascii())),
+        ("dup_partial_checksum", digest(start.join(&b'\n'))),
+    ])
+}
+
+fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    text.split_inclusive(|&byte| byte == b'\n').map(without_line_end)
+}
+
+fn measure_parts(list: &List, message: &Message, leaves: &[&Part], variables: &mut Variables) {
+    let all = message.parts().unwrap_or_default();
+    let longest = all.iter().flat_map(|part| &part.fields).map(|field| field.bytes().len() as u64).max();
+    set_length(variables, "mime_header_length", longest.unwrap_or(0), list.settings.max_mime_header_length);
+    let name = |part: &Part| format!("{}/{}", part.content_type.kind, part.content_type.subtype);
+    for name in all.iter().map(name) {
+        match list.attachment_rules.iter().find(|rule| rule.types.matches(&name)).map(|rule| rule.treatment) {
+            // A catch-all is about content, and not about the wrapping of what is allowed.
+            _ if name.starts_with("multipart/") => {}
+            Some(Treatment::Consult) => variables.set_flag("mime_consult", true),
+            Some(Treatment::Deny) => variables.set_flag("mime_deny", true),
+            _ => {}
+        }
+    }
+    let mut required = list.attachment_rules.iter().filter(|rule| rule.treatment == Treatment::Require);
+    let is_lacking = required.any(|rule| !leaves.iter().any(|part| rule.types.matches(name(part))));
+    variables.set_flag("mime_require", is_lacking);
+}

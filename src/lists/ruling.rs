@@ -1,0 +1,262 @@
+//! Runs a list's rules on a request, and says what is to be done with it.
+
+use std::time::Duration;
+
+use super::action::{Effect, Notice, Party, Terminal};
+use super::condition::{Facts, Group};
+use super::request::Request;
+use super::texts::fill;
+use super::variables::Variables;
+use super::{Lists, defaults};
+use crate::address::Address;
+use crate::clock::Time;
+use crate::message::Message;
+use crate::trace::{Kind, Rule, Trace};
+
+/// The most moderators that get one notice.
+const MAX_POOL: usize = 100;
+
+/// A notice with its recipients chosen.
+#[derive(Clone, Debug)]
+pub struct Ask {
+    pub notice: Notice,
+    pub addresses: Vec<Address>,
+}
+
+/// The approvals that are asked for together.
+#[derive(Clone, Debug, Default)]
+pub struct Round {
+    pub asks: Vec<Ask>,
+    pub lifetime: Duration,
+    /// Whether running out of time counts as approval.
+    pub fulfills: bool,
+    /// Zero for no reminder.
+    pub remind: Duration,
+}
+
+#[derive(Clone, Debug, Default)]
+enum Reply {
+    #[default]
+    Usual,
+    Silent,
+    Own(String),
+}
+
+#[derive(Clone, Debug)]
+pub struct Ruling {
+    pub rule: Rule,
+    pub denies: bool,
+    /// What must happen, in order, before it is passed on.
+    pub rounds: Vec<Round>,
+    /// Who gets it in place of the list manager.
+    pub forward: Option<Address>,
+    pub reasons: Vec<String>,
+    /// The texts to mail to the victim.
+    pub mailfiles: Vec<String>,
+    /// Whether a rule or a setting of the operator's decided, and not a built-in default.
+    pub(super) is_explicit: bool,
+    reply: Reply,
+}
+
+impl Ruling {
+    fn new(rule: Rule) -> Self {
+        Self {
+            rule,
+            denies: false,
+            rounds: Vec::new(),
+            forward: None,
+            reasons: Vec::new(),
+            mailfiles: Vec::new(),
+            is_explicit: false,
+            reply: Reply::Usual,
+        }
+    }
+
+    pub fn deny(&mut self, reason: &str) {
+        (self.denies, self.rounds, self.forward) = (true, Vec::new(), None);
+        self.reasons.push(reason.into());
+    }
+
+    pub(super) fn silence(&mut self) {
+        self.reply = Reply::Silent;
+    }
+
+    pub fn passes_at_once(&self) -> bool {
+        !self.denies && self.rounds.is_empty() && self.forward.is_none()
+    }
+
+    pub fn fill(&self, template: &str, request: &Request<'_>) -> String {
+        let first = self.rounds.first();
+        let asked = first.iter().flat_map(|round| &round.asks).map(|ask| ask.describe()).collect::<Vec<_>>();
+        let values = [
+            ("LIST", &*request.list.address.to_string()),
+            ("CMDLINE", &request.summary),
+            ("REQUESTER", &request.requester.address.to_string()),
+            ("USER", &request.requester.address.to_string()),
+            ("VICTIM", &request.victim.address.to_string()),
+            ("REASONS", &self.reasons.join("\n")),
+            ("NOTIFY", &asked.join(" and ")),
+            ("FULFILL", if first.is_some_and(|round| round.fulfills) { "1" } else { "0" }),
+        ];
+        fill(template, &values)
+    }
+
+    /// What the requester is told, if anything. A refusal always has words.
+    pub fn reply(&self, request: &Request<'_>) -> Option<String> {
+        let texts = &request.list.texts;
+        let template = match &self.reply {
+            Reply::Own(text) if self.denies && !text.contains("$REASONS") => {
+                &format!("{}\n$REASONS", text.trim_end())
+            }
+            Reply::Own(text) => text,
+            Reply::Silent if self.denies => "Access denied",
+            Reply::Usual if self.denies => {
+                texts.get(if request.is_post() { "ack_denial" } else { "repl_deny" })
+            }
+            Reply::Usual if self.forward.is_some() && !request.is_post() => texts.get("repl_forward"),
+            Reply::Usual | Reply::Silent => return None,
+        };
+        Some(self.fill(template, request))
+    }
+
+    pub fn is_silent(&self) -> bool {
+        matches!(self.reply, Reply::Silent)
+    }
+}
+
+impl Ask {
+    /// Moderators are not named, since a stranger may read this.
+    pub fn describe(&self) -> String {
+        match (&self.notice.party, self.addresses.first()) {
+            (Party::Moderators(_), _) => "the moderators".into(),
+            (_, address) => address.map_or("nobody".into(), Address::to_string),
+        }
+    }
+}
+
+impl Lists {
+    pub(super) fn is_member(&self, request: &Request<'_>, group: &Group) -> bool {
+        self.members(request.list, group).is_some_and(|members| members.joined(&request.victim.key).is_some())
+    }
+
+    /// The GLOBAL `access` rules, with `block_headers` as their default for `commands`.
+    pub fn access(
+        &self,
+        request: &Request<'_>,
+        commands: Option<&Message>,
+        now: Time,
+        trace: &mut Trace,
+    ) -> Ruling {
+        let has_rules = self.global.rules.iter().any(|rule| rule.is_for("access"));
+        let mut ruling = if has_rules {
+            self.decide(request, false, now, trace)
+        } else {
+            Ruling::new(Rule::named("list"))
+        };
+        let mut lines = commands.iter().flat_map(|message| &message.fields).map(super::post::header_line);
+        let is_blocked = |line: Vec<u8>| self.block_headers.iter().any(|pattern| pattern.matches(&line));
+        if !ruling.is_explicit && !self.block_headers.is_empty() && lines.any(is_blocked) {
+            ruling.deny("A header field marks the message as one that gives no commands.");
+        }
+        ruling
+    }
+
+    /// `is_honoured` says that MAILSERV_ACCESS allows it, which a built-in default does not overrule.
+    pub fn decide(&self, request: &Request<'_>, is_honoured: bool, now: Time, trace: &mut Trace) -> Ruling {
+        let (list, mut variables, now) = (request.list, request.variables.clone(), now.local());
+        let (mut ruling, mut terminal) = (Ruling::new(Rule::named("list")), None);
+        trace.note(Kind::Probe, None, || {
+            format!("the `{}` rules of {}, with {}", request.verb.name, list.name, variables.describe())
+        });
+        let (victim, is_member) =
+            (request.victim.address.plain(), |group: &Group| self.is_member(request, group));
+        for rule in list.rules.iter().filter(|rule| rule.is_for(request.verb.name)) {
+            let facts = Facts { victim: &victim, variables: &variables, is_member: &is_member, now: &now };
+            if !rule.condition.holds(&facts) {
+                continue;
+            }
+            trace.note(Kind::Entry, Some(&rule.place.location), || rule.written.clone());
+            for effect in &rule.actions.effects {
+                match effect {
+                    Effect::MailFile(name) => ruling.mailfiles.push(list.texts.get(name).into()),
+                    Effect::Reason(text) => ruling.reasons.push(text.clone()),
+                    Effect::Reply(text) => ruling.reply = Reply::Own(text.clone()),
+                    Effect::ReplyFile(name) => ruling.reply = Reply::Own(list.texts.get(name).into()),
+                    Effect::NoReply => ruling.silence(),
+                    Effect::Set(name, value) => variables.set(name, value),
+                    Effect::Unset(name) => variables.unset(name),
+                }
+            }
+            if rule.actions.terminal.is_some() {
+                (terminal, ruling.rule.at) =
+                    (rule.actions.terminal.clone(), Some(rule.place.location.clone()));
+                break;
+            }
+        }
+        let terminal = terminal.filter(|terminal| *terminal != Terminal::Default);
+        ruling.is_explicit = terminal.is_some() || defaults::is_configured(request);
+        let terminal = terminal.unwrap_or_else(|| {
+            if is_honoured && !ruling.is_explicit && !variables.any(&["matches_list", "sublist"]) {
+                return Terminal::Allow(1);
+            }
+            trace.note(Kind::Action, None, || "the default action applies".into());
+            self.default_action(request, &variables, &mut ruling.reasons)
+        });
+        match terminal {
+            Terminal::Allow(_) | Terminal::Default => {}
+            Terminal::Deny => ruling.denies = true,
+            Terminal::Forward(to) => ruling.forward = Some(to.unwrap_or_else(|| list.owner.clone())),
+            Terminal::Ask(notices) => ruling.rounds = rounds(notices, request, &variables),
+        }
+        if variables.is_true("delay") && !ruling.denies {
+            ruling.rounds.push(Round {
+                lifetime: variables.span("delay"),
+                fulfills: true,
+                ..Round::default()
+            });
+        }
+        ruling
+    }
+}
+
+/// One round for each notice or, with `chain` unset, one for them all.
+fn rounds(mut notices: Vec<Notice>, request: &Request<'_>, variables: &Variables) -> Vec<Round> {
+    let asks_victim = notices.iter().any(|notice| notice.party == Party::Victim);
+    notices.retain(|notice| {
+        !(notice.party == Party::Requester && asks_victim && !variables.is_true("mismatch"))
+    });
+    let mut rounds: Vec<Round> = Vec::new();
+    for mut notice in notices {
+        let lifetime = notice.expire.unwrap_or_else(|| variables.span("expire"));
+        let fulfills = notice.fulfill || variables.is_true("fulfill");
+        if fulfills && lifetime.is_zero() {
+            notice.approvals = 0;
+        }
+        let remind = notice.remind.unwrap_or_else(|| variables.span("remind"));
+        let ask = Ask { addresses: recipients(&notice, request), notice };
+        match rounds.last_mut().filter(|_| !variables.is_true("chain")) {
+            Some(round) => {
+                round.asks.push(ask);
+                (round.lifetime, round.fulfills) = (round.lifetime.max(lifetime), round.fulfills && fulfills);
+            }
+            None => rounds.push(Round { asks: vec![ask], lifetime, fulfills, remind }),
+        }
+    }
+    rounds
+}
+
+fn recipients(notice: &Notice, request: &Request<'_>) -> Vec<Address> {
+    match &notice.party {
+        Party::Nobody => Vec::new(),
+        Party::Victim => vec![request.victim.address.clone()],
+        Party::Requester => vec![request.requester.address.clone()],
+        Party::Moderators(sublist) => {
+            let pool = match notice.pool.unwrap_or(request.list.settings.moderator_group) {
+                0 => MAX_POOL,
+                // A pool smaller than the approvals needed could never give them.
+                pool => pool.max(notice.approvals).min(MAX_POOL),
+            };
+            fastrand::choose_multiple(request.list.moderators(sublist), pool).into_iter().cloned().collect()
+        }
+    }
+}

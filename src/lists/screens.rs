@@ -1,0 +1,180 @@
+//! The settings that look into a post: taboo and admin patterns, attachment rules and post limits.
+
+use std::time::Duration;
+
+use super::pattern::Pattern;
+use super::syntax::{Cursor, Parsed, fault};
+use super::times;
+use super::variables::Variables;
+
+/// How many of a list's latest posts are remembered.
+pub const RECENT_POSTS: usize = 200;
+
+/// One line of `taboo_body` or its kin: `[!]PATTERN [LINES,]SCORE,NAME`.
+#[derive(Debug)]
+pub struct Screen {
+    pattern: Pattern,
+    is_inverted: bool,
+    pub reads_body: bool,
+    /// How many lines it reads.
+    lines: usize,
+    score: i64,
+    /// `admin`, `taboo` or `noarchive`.
+    family: &'static str,
+    pub variable: String,
+}
+
+impl Screen {
+    /// `setting` is such as `taboo_body`.
+    pub fn parse<'a>(setting: &'static str, text: &'a str) -> Parsed<'a, Self> {
+        let (family, place) = setting.split_once('_').unwrap_or((setting, ""));
+        let (mut cursor, reads_body) = (Cursor(text), place == "body");
+        let (is_inverted, pattern) = (cursor.eat("!"), Pattern::parse(&mut cursor)?);
+        let mut values = cursor.0.split(',').map(str::trim);
+        let cure = if reads_body { "write PATTERN LINES,SCORE,NAME" } else { "write PATTERN SCORE,NAME" };
+        let mut number = |default: i64| match values.next().filter(|text| !text.is_empty()) {
+            Some(text) => text.parse().or_else(|_| fault(text, format!("`{text}` is not a number"), cure)),
+            None => Ok(default),
+        };
+        // Commands sent to a list by mistake stand at the top of the body.
+        let lines = if reads_body { number(if family == "admin" { 10 } else { 0 })? } else { 0 };
+        let score = number(10)?;
+        let name = values.next().filter(|name| !name.is_empty()).unwrap_or(place);
+        if values.next().is_some() || Cursor(name).word() != name {
+            return fault(text, format!("`{text}` does not end in a variable's name"), cure);
+        }
+        let lines = usize::try_from(lines).ok().filter(|&lines| lines > 0).unwrap_or(usize::MAX);
+        let variable = format!("{family}_{}", name.to_ascii_lowercase());
+        Ok(Self { pattern, is_inverted, reads_body, lines, score, family, variable })
+    }
+
+    /// Adds its score for each line that matches or, if inverted, once if none does.
+    pub fn apply<'a>(&self, lines: impl Iterator<Item = &'a [u8]>, variables: &mut Variables) {
+        let matches = lines.take(self.lines).filter(|line| self.pattern.matches(line)).count() as i64;
+        let score = self.score.saturating_mul(if self.is_inverted { (matches == 0).into() } else { matches });
+        variables.add(&self.variable, score);
+        variables.add(self.family, score);
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Treatment {
+    Allow,
+    Consult,
+    Deny,
+    Require,
+}
+
+/// `TYPE | ACTION`
+#[derive(Debug)]
+pub struct AttachmentRule {
+    pub types: Pattern,
+    pub treatment: Treatment,
+}
+
+impl AttachmentRule {
+    pub fn parse(text: &str) -> Parsed<'_, Self> {
+        let cure = "write TYPE | ACTION, where the action is allow, consult, deny or require";
+        let (types, action) =
+            text.rsplit_once('|').map_or((text, ""), |(types, action)| (types.trim(), action));
+        let treatment = match action.trim() {
+            "allow" => Treatment::Allow,
+            "consult" => Treatment::Consult,
+            "deny" => Treatment::Deny,
+            "require" => Treatment::Require,
+            _ => return fault(text, format!("`{text}` has no action that a gate can take"), cure),
+        };
+        // A bare type is a regular expression that covers the whole type.
+        let delimited = format!("/^(?:{})$/i", types.replace('/', "\\/"));
+        let types = Pattern::parse_whole(if Pattern::starts(types) { types } else { &delimited })
+            .or_else(|error| fault(text, error.cause, error.cure))?;
+        Ok(Self { types, treatment })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Window {
+    /// The list's latest posts.
+    Posts(usize),
+    Span(Duration),
+    /// Today, and the days before it up to this many.
+    CalendarDays(u32),
+}
+
+/// `PATTERN | SOFT | HARD | LOWER`, where each limit is like `3/20`, `5/2d` or `8/1cd`.
+#[derive(Debug)]
+pub struct PostLimit {
+    pub authors: Pattern,
+    pub limits: [Vec<(usize, Window)>; 3],
+}
+
+impl PostLimit {
+    pub fn parse(text: &str) -> Parsed<'_, Self> {
+        let cure = format!(
+            "write PATTERN | SOFT | HARD | LOWER, with limits such as 5/2d or 3/{RECENT_POSTS} at most"
+        );
+        let mut cursor = Cursor(text);
+        let (authors, mut limits) = (Pattern::parse(&mut cursor)?, <[Vec<_>; 3]>::default());
+        for column in &mut limits {
+            let written = if cursor.eat("|") { cursor.take_while(|c| c != '|') } else { "" };
+            for text in written.split(',').map(str::trim).filter(|text| !text.is_empty()) {
+                let Some(limit) = limit(text) else {
+                    return fault(text, format!("`{text}` is not a limit"), cure);
+                };
+                column.push(limit);
+            }
+        }
+        match cursor.rest() {
+            "" => Ok(Self { authors, limits }),
+            rest => fault(rest, format!("`{rest}` is not a limit"), cure),
+        }
+    }
+}
+
+fn limit(text: &str) -> Option<(usize, Window)> {
+    let (count, window) = text.split_once('/')?;
+    let window = match window.starts_with(|c: char| c.is_ascii_digit()) {
+        true => window.to_owned(),
+        false => format!("1{window}"),
+    };
+    let window = match (window.parse(), window.strip_suffix("cd")) {
+        (Ok(posts), _) => (1..=RECENT_POSTS).contains(&posts).then_some(Window::Posts(posts))?,
+        (_, Some(days)) => Window::CalendarDays(days.parse().ok().filter(|&days| days > 0)?),
+        _ => Window::Span(times::span(&window)?),
+    };
+    Some((count.parse().ok()?, window))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::clock::DAY;
+    use crate::testing::seeded;
+
+    proptest! {
+        #![proptest_config(seeded(128))]
+
+        #[test]
+        fn a_score_counts_each_matching_line_in_reach(reach in 1_usize..9, score in -9_i64..9, lines in 0_usize..9) {
+            let (text, mut variables) = (format!("/a/ {reach},{score},Rude"), Variables::default());
+            Screen::parse("taboo_body", &text).unwrap().apply(std::iter::repeat_n(&b"a"[..], lines), &mut variables);
+            prop_assert_eq!(variables.number("taboo_rude"), score * reach.min(lines) as i64);
+        }
+
+        #[test]
+        fn limits_land_in_their_columns(count in 0_usize..99, days in 1_u32..99) {
+            let text = format!("/a|b/ | {count}/{days} | | {count}/{days}d");
+            let expected = [vec![(count, Window::Posts(days as usize))], vec![], vec![(count, Window::Span(DAY * days))]];
+            prop_assert_eq!(PostLimit::parse(&text).unwrap().limits, expected);
+        }
+
+        #[test]
+        fn every_fault_has_a_cure(text in "(/a/|deny|[|,/!é1d( ]){0,8}") {
+            let faults =
+                [Screen::parse("admin_body", &text).err(), AttachmentRule::parse(&text).err(), PostLimit::parse(&text).err()];
+            prop_assert!(faults.iter().flatten().all(|fault| !fault.cure.is_empty()));
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! Every command that a rule can name: what follows it in a message, and what happens by default.
+
+use self::Fallback::{Access, Allow, Confirm, Confirm2, Deny, Mismatch, Policy, Post};
+use self::Form::{Address, Free, List, ListAddress, ListSettingAddress, Unmailed};
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Verb {
+    pub name: &'static str,
+    pub form: Form,
+    pub fallback: Fallback,
+}
+
+/// What follows the command's name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Form {
+    /// It is never written in a message.
+    Unmailed,
+    /// Anything. The GLOBAL rules apply.
+    Free,
+    /// Perhaps the victim. The GLOBAL rules apply.
+    Address,
+    /// A list, then anything.
+    List,
+    ListAddress,
+    ListSettingAddress,
+}
+
+/// Majordomo's "default action".
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fallback {
+    Allow,
+    Deny,
+    Confirm,
+    Confirm2,
+    /// By the setting `NAME_access`.
+    Access,
+    /// By the setting `NAME_policy`.
+    Policy,
+    Mismatch,
+    Post,
+}
+
+const fn verb(name: &'static str, form: Form, fallback: Fallback) -> Verb {
+    Verb { name, form, fallback }
+}
+
+pub static ACCESS: Verb = verb("access", Unmailed, Allow);
+pub static POST: Verb = verb("post", Unmailed, Post);
+/// The list manager's own tokens are its business: no rule applies to them.
+pub static ANSWER: Verb = verb("accept", Free, Allow);
+/// PMDF's PURGE/LIST, which only MAILSERV_ACCESS governs.
+pub static PURGE: Verb = verb("purge", List, Allow);
+
+static VERBS: [Verb; 31] = [
+    verb("advertise", Unmailed, Allow),
+    verb("alias", Free, Confirm),
+    verb("announce", List, Deny),
+    verb("archive", List, Access),
+    verb("changeaddr", Address, Confirm2),
+    verb("createlist", Free, Deny),
+    verb("digest", List, Deny),
+    verb("faq", List, Access),
+    verb("get", List, Access),
+    verb("help", Free, Allow),
+    verb("index", List, Access),
+    verb("info", List, Access),
+    verb("intro", List, Access),
+    verb("lists", Free, Allow),
+    verb("owner", Unmailed, Allow),
+    verb("password", Free, Confirm),
+    verb("put", List, Deny),
+    verb("register", Address, Confirm),
+    verb("rekey", Free, Deny),
+    verb("report", List, Deny),
+    verb("request_response", Unmailed, Allow),
+    verb("set", ListSettingAddress, Policy),
+    verb("show", Address, Mismatch),
+    verb("showtokens", List, Deny),
+    verb("subscribe", ListAddress, Policy),
+    verb("tokeninfo", Free, Allow),
+    verb("unalias", Free, Confirm),
+    verb("unregister", Address, Confirm),
+    verb("unsubscribe", ListAddress, Policy),
+    verb("which", Free, Access),
+    verb("who", List, Access),
+];
+
+impl Verb {
+    fn all() -> impl Iterator<Item = &'static Self> + Clone {
+        VERBS.iter().chain([&ACCESS, &POST])
+    }
+
+    pub fn named(name: &str) -> Option<&'static Self> {
+        Self::all().find(|verb| verb.name.eq_ignore_ascii_case(name))
+    }
+
+    pub fn names() -> impl Iterator<Item = &'static str> + Clone {
+        Self::all().map(|verb| verb.name)
+    }
+
+    pub fn names_a_list(&self) -> bool {
+        matches!(self.form, List | ListAddress | ListSettingAddress)
+    }
+}

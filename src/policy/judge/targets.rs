@@ -1,0 +1,65 @@
+//! Takes a message to each target behind one recipient, through the gate of any list on the way.
+
+use super::alias::rejoin;
+use super::{Arriving, DEADLINE, Judge};
+use crate::policy::gate::Gates;
+use crate::policy::levels::Interrupt;
+use crate::policy::recipient::Recipient;
+use crate::reply::Refusal;
+use crate::site::Mailbox;
+use crate::trace::Rule;
+
+impl Judge<'_> {
+    pub(super) async fn recipient(
+        &mut self,
+        recipient: &Recipient,
+        arriving: &Arriving,
+    ) -> Result<(), Interrupt> {
+        let (first, mut shared_version) = (self.judged.outcomes.len(), None);
+        let front = self.enter(Gates::in_front_of(self.reading.context, recipient), arriving).await?;
+        if let Some(gate) = front.filter(|&gate| self.judged.gates.get(gate).is_shut()) {
+            // It is the list that turns the message away, and not each person behind it.
+            if let Some(target) = recipient.targets.iter().find(|target| target.ruling.refusal.is_none()) {
+                self.target(recipient, target, &Arriving { gate: Some(gate), ..arriving.clone() }).await?;
+                self.judged.outcomes[first].mailbox = recipient.mailbox.clone();
+            }
+            return Ok(());
+        }
+        for target in &recipient.targets {
+            if self.started.elapsed() > DEADLINE {
+                return Err(Interrupt::Refused(Refusal::local_problem(Rule::named("deadline"))));
+            }
+            let is_own = front.is_none() && target.ruling.refusal.is_none();
+            let own = self.enter(is_own.then_some(&target.mailbox), arriving).await?;
+            let gated = own.or(front).map(|gate| Arriving { gate: Some(gate), ..arriving.clone() });
+            let version = self.target(recipient, target, gated.as_ref().unwrap_or(arriving)).await?;
+            if let Some((gate, outcome)) = own.zip(self.judged.outcomes.last_mut()) {
+                self.judged.gates.divert(gate, outcome);
+            }
+            shared_version = shared_version.or(version);
+        }
+        if recipient.is_alias {
+            rejoin(
+                recipient,
+                &mut self.judged.outcomes[first..],
+                shared_version.unwrap_or_default(),
+                arriving.chain.is_empty(),
+            );
+        }
+        for gate in front.into_iter().chain(arriving.gate.filter(|&gate| Some(gate) != front)) {
+            self.judged.outcomes[first..]
+                .iter_mut()
+                .for_each(|outcome| self.judged.gates.divert(gate, outcome));
+        }
+        Ok(())
+    }
+
+    async fn enter(
+        &mut self,
+        mailbox: Option<&Mailbox>,
+        arriving: &Arriving,
+    ) -> Result<Option<usize>, Interrupt> {
+        let Some(mailbox) = mailbox else { return Ok(None) };
+        self.judged.gates.enter(&self.reading, (mailbox, arriving.redirector.as_ref()), self.ledger).await
+    }
+}

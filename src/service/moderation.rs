@@ -1,0 +1,115 @@
+//! Mail that waits at a list's gate: seeing it, and answering for it. Replies by mail, `held` and the
+//! console all come through here.
+
+use super::{Service, Stores};
+use crate::clock::Time;
+use crate::database::Result;
+use crate::escape::Escaped;
+use crate::policy::{Decision, LIST_REPLY, Verdict, give_back_notice};
+use crate::reply::{Refusal, Reply};
+use crate::spool::{Answered, Choice, Progress, StoredCopy, Ticket, Token, Voter};
+
+#[derive(Clone, Debug)]
+pub struct Waiting {
+    /// The list, its moderators, the request, the reason, what is awaited and until when.
+    pub ticket: Ticket,
+    /// The sender and the subject, and the way to the message itself.
+    pub copy: StoredCopy,
+}
+
+impl Stores {
+    /// Newest first, from below `before_id`. With `moderator`, a canonical mailbox, only theirs.
+    pub async fn waiting(
+        &self,
+        moderator: Option<&str>,
+        before_id: Option<&str>,
+        limit: i64,
+    ) -> Result<Vec<Waiting>> {
+        let mut all = Vec::new();
+        for ticket in self.spool.tickets(moderator, before_id, limit).await? {
+            all.extend(self.with_copy(Some(ticket)).await?);
+        }
+        Ok(all)
+    }
+
+    pub async fn waiting_by_id(&self, id: &str) -> Result<Option<Waiting>> {
+        self.with_copy(self.spool.ticket(id).await?).await
+    }
+
+    /// Changes nothing. `None` if the token is unknown, spent or expired.
+    pub async fn waiting_by_token(&self, token: &Token) -> Result<Option<Waiting>> {
+        let ticket = self.spool.ticket(&token.digest()).await?;
+        self.with_copy(ticket.filter(|ticket| ticket.holder(token, Time::now()).is_some())).await
+    }
+
+    async fn with_copy(&self, ticket: Option<Ticket>) -> Result<Option<Waiting>> {
+        let Some(ticket) = ticket else { return Ok(None) };
+        Ok(self.spool.find(&ticket.id).await?.map(|copy| Waiting { ticket, copy }))
+    }
+
+    /// `None` if it no longer waits, or not for this voter. `who` is for the log.
+    pub async fn answer_by_id(
+        &self,
+        id: &str,
+        voter: Voter,
+        choice: Choice,
+        who: &str,
+    ) -> Result<Option<Answered>> {
+        let answered = self.spool.answer(id, voter, choice, Time::now()).await?;
+        if let Some(Answered { ticket, progress, by }) = &answered {
+            let (id, list, by) = (&*ticket.id, Escaped(&ticket.list), Escaped(by.as_deref().unwrap_or(who)));
+            tracing::info!(id, %list, %by, ?choice, ?progress, "a waiting message was answered");
+            self.outbox.wake();
+        }
+        Ok(answered)
+    }
+
+    /// `None` if the token is unknown, spent or expired.
+    pub async fn answer_by_token(&self, token: &Token, choice: Choice) -> Result<Option<Answered>> {
+        self.answer_by_id(&token.digest(), Voter::Holder(token.clone()), choice, "").await
+    }
+
+    /// Sends reminders, releases what was delayed, and retains what nobody answered for.
+    pub(super) async fn attend_to_waiting(&self) -> Result<()> {
+        for (ticket, progress) in self.spool.attend(Time::now()).await? {
+            if progress != Progress::Waiting {
+                tracing::info!(id = ticket.id, list = %Escaped(&ticket.list), ?progress, "a message's wait is over");
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Service {
+    /// As [`Stores::answer_by_token`]. A notice that was wanted does not count against its recipient's
+    /// daily limit.
+    pub async fn answer_by_token(&self, token: &Token, choice: Choice) -> Result<Option<Answered>> {
+        let answered = self.stores.answer_by_token(token, choice).await?;
+        if let Some(Answered { by: Some(mailbox), .. }) =
+            answered.as_ref().filter(|_| choice == Choice::Accept)
+        {
+            give_back_notice(&self.policy(), &self.state, mailbox).await;
+        }
+        Ok(answered)
+    }
+
+    /// Carries out a message that answers a notice. One that takes no effect is refused or, where it
+    /// has other recipients, retained.
+    pub(super) async fn count_vote(&self, decision: &mut Decision) -> std::result::Result<(), Refusal> {
+        let Some((token, choice)) = decision.vote.take() else { return Ok(()) };
+        let answered = self.answer_by_token(&token, choice).await.map_err(|error| {
+            crate::metrics::lookup_failed("spool", "answer", error);
+            Refusal::local_problem(LIST_REPLY)
+        })?;
+        if answered.is_some() {
+            decision.copies.retain(|copy| copy.rule != LIST_REPLY.name);
+            for outcome in decision.outcomes.iter_mut().filter(|outcome| outcome.rule == LIST_REPLY) {
+                (outcome.verdict, outcome.retained) = (Verdict::Drop, None);
+            }
+        } else if decision.outcomes.iter().all(|outcome| outcome.rule == LIST_REPLY) {
+            let reply = Reply::refuse("This request has already been answered, or has expired");
+            return Err(Refusal { reply, rule: LIST_REPLY });
+        }
+        Ok(())
+    }
+}

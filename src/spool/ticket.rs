@@ -1,0 +1,144 @@
+//! What a waiting message waits for, and the tokens that can give it.
+
+use std::fmt::{self, Display};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use crate::clock::Time;
+use crate::message::compose::{hex, random_token};
+
+/// 128 random bits. Whoever has one may answer one notice, once.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Token(String);
+
+impl Token {
+    const PREFIX: &str = "sg-";
+    const DIGITS: usize = 32;
+
+    pub fn random() -> Self {
+        Self(random_token())
+    }
+
+    /// The first token in `text`, in any letter case.
+    pub fn find(text: &str) -> Option<Self> {
+        let text = text.to_ascii_lowercase();
+        let mut candidates = text.split(Self::PREFIX).skip(1).filter_map(|rest| rest.get(..Self::DIGITS));
+        candidates
+            .find(|digits| digits.bytes().all(|byte| byte.is_ascii_hexdigit()))
+            .map(|digits| Self(digits.into()))
+    }
+
+    /// What is stored in its place, so that the time of a look-up tells nothing about it.
+    pub fn digest(&self) -> String {
+        hex(&Sha256::digest(&self.0))
+    }
+}
+
+impl Display for Token {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", Self::PREFIX, self.0)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Choice {
+    Accept,
+    Reject,
+}
+
+/// Someone who was sent a token.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Holder {
+    /// The canonical mailbox.
+    pub key: String,
+    pub digest: String,
+    /// The parked copy that reminds them.
+    pub reminder: Option<String>,
+}
+
+/// The approvals wanted from one person, or from one group of moderators.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Approval {
+    pub missing: usize,
+    /// Those of the group who have not yet approved, notified or not. Empty for a person.
+    pub moderators: Vec<String>,
+    pub is_moderation: bool,
+    pub holders: Vec<Holder>,
+}
+
+/// The approvals that are awaited at one time.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Turn {
+    pub approvals: Vec<Approval>,
+    /// The copies that are sent when it begins.
+    pub notices: Vec<String>,
+    pub lifetime: Duration,
+    /// Whether running out of time counts as approval.
+    pub fulfills: bool,
+    /// Zero for no reminder.
+    pub remind: Duration,
+}
+
+impl Turn {
+    /// A plain delay asks nobody, and is over only when its time is.
+    pub(super) fn is_complete(&self) -> bool {
+        !self.approvals.is_empty() && self.approvals.iter().all(|approval| approval.missing == 0)
+    }
+
+    pub(super) fn holders(&self) -> impl Iterator<Item = &Holder> {
+        self.approvals.iter().flat_map(|approval| &approval.holders)
+    }
+}
+
+/// It holds all that is needed to finish, so a change of the rules cannot strand a message.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Ticket {
+    /// That of its first copy.
+    pub id: String,
+    pub copies: Vec<String>,
+    pub list: String,
+    /// Canonical mailboxes.
+    pub moderators: Vec<String>,
+    pub request: String,
+    pub reason: String,
+    /// The first is under way.
+    pub turns: Vec<Turn>,
+    /// When the first began.
+    pub since: Time,
+    /// How long its copies are retained if it is rejected or expires.
+    pub retain: Duration,
+}
+
+impl Ticket {
+    pub fn expires(&self) -> Time {
+        self.turns.first().map_or(self.since, |turn| self.since + turn.lifetime)
+    }
+
+    pub(super) fn reminds(&self) -> Option<Time> {
+        let turn =
+            self.turns.first().filter(|turn| turn.holders().any(|holder| holder.reminder.is_some()))?;
+        Some(self.since + turn.remind)
+    }
+
+    /// Who holds this token, if it can be used now.
+    pub fn holder(&self, token: &Token, now: Time) -> Option<&Holder> {
+        let digest = token.digest();
+        self.turns.first().filter(|_| now < self.expires())?.holders().find(|holder| holder.digest == digest)
+    }
+
+    /// In words, such as `ann@example.org to confirm`.
+    pub fn awaits(&self) -> String {
+        let Some(turn) = self.turns.first() else { return "nothing".into() };
+        let describe = |approval: &Approval| match (approval.missing, approval.holders.first()) {
+            (1, _) if approval.is_moderation => "a moderator".into(),
+            (missing, _) if approval.is_moderation => format!("{missing} moderators"),
+            (_, Some(holder)) => format!("{} to confirm", holder.key),
+            (_, None) => "an administrator".into(),
+        };
+        let open: Vec<String> =
+            turn.approvals.iter().filter(|approval| approval.missing > 0).map(describe).collect();
+        if turn.fulfills { "the end of a delay".into() } else { open.join(" and ") }
+    }
+}

@@ -1,0 +1,241 @@
+//! Mail that waits for someone's word, or for its time.
+//!
+//! Every notice that a ticket may need is written when its message arrives, and parked. An answer
+//! then only moves copies between states, in one transaction that holds the ticket's row, so it
+//! takes effect exactly once however many processes share the spool.
+
+use super::ticket::{Approval, Choice, Ticket, Token, Turn};
+use super::{Spool, remove};
+use crate::clock::Time;
+use crate::database::{Error, Result, Row, Sql, damaged, params};
+
+/// Who answers.
+#[derive(Clone, Debug)]
+pub enum Voter {
+    Holder(Token),
+    /// By canonical mailbox. It counts as their one approval.
+    Moderator(String),
+    /// Decides alone.
+    Administrator,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Progress {
+    /// The message is in the outbox.
+    Released,
+    Rejected,
+    Expired,
+    Waiting,
+}
+
+#[derive(Clone, Debug)]
+pub struct Answered {
+    /// As it is after the answer.
+    pub ticket: Ticket,
+    pub progress: Progress,
+    /// The mailbox of whoever answered, unless an administrator did.
+    pub by: Option<String>,
+}
+
+fn parse(mut row: Row) -> Result<Ticket> {
+    serde_json::from_str(&row.text()?).map_err(|_| damaged())
+}
+
+fn moderator_key(mailbox: &str) -> String {
+    format!("moderator {mailbox}")
+}
+
+/// `key` is a token's digest or a copy's id. The write takes the row's lock.
+fn lock(sql: &mut dyn Sql, key: &str) -> Result<Option<Ticket>> {
+    let statement = "UPDATE waits SET due = due WHERE id IN (SELECT ticket FROM wait_keys WHERE name = $1) RETURNING content";
+    sql.query_one(statement, params![key])?.map(parse).transpose()
+}
+
+/// Stores a ticket whose copies are in the same transaction, and begins its first turn.
+pub(super) fn open(sql: &mut dyn Sql, mut ticket: Ticket, now: Time) -> Result<()> {
+    let digests = ticket.turns.iter().flat_map(Turn::holders).map(|holder| holder.digest.clone());
+    let moderators = ticket.moderators.iter().map(|mailbox| moderator_key(mailbox));
+    for key in digests.chain(moderators).chain(ticket.copies.iter().cloned()) {
+        sql.execute("INSERT INTO wait_keys VALUES ($1, $2)", params![&key, &ticket.id])?;
+    }
+    sql.execute("INSERT INTO waits VALUES ($1, 0, '')", params![&ticket.id])?;
+    ticket.since = now;
+    advance(sql, &mut ticket, now).map(drop)
+}
+
+fn send(sql: &mut dyn Sql, copy: &str, now: Time) -> Result<()> {
+    let statement =
+        "UPDATE copies SET state = 'outgoing', queued = $1, due = 0 WHERE id = $2 AND state = 'parked'";
+    sql.execute(statement, params![now, copy]).map(drop)
+}
+
+fn unpark<'a>(sql: &mut dyn Sql, mut copies: impl Iterator<Item = &'a String>) -> Result<()> {
+    copies.try_for_each(|copy| remove(sql, "id = $1 AND state = 'parked'", params![copy]).map(drop))
+}
+
+fn drop_unsent(sql: &mut dyn Sql, turn: &Turn) -> Result<()> {
+    unpark(sql, turn.holders().filter_map(|holder| holder.reminder.as_ref()).chain(&turn.notices))
+}
+
+fn end_turn(sql: &mut dyn Sql, ticket: &mut Ticket, now: Time) -> Result<()> {
+    ticket.since = now;
+    ticket.turns.drain(..ticket.turns.len().min(1)).try_for_each(|turn| drop_unsent(sql, &turn))
+}
+
+/// Goes on to the first turn that still lacks something and saves the ticket, or else releases it.
+fn advance(sql: &mut dyn Sql, ticket: &mut Ticket, now: Time) -> Result<Progress> {
+    while let Some(turn) = ticket.turns.first_mut() {
+        std::mem::take(&mut turn.notices).iter().try_for_each(|notice| send(sql, notice, now))?;
+        if turn.is_complete() {
+            end_turn(sql, ticket, now)?;
+            continue;
+        }
+        let content = serde_json::to_string(ticket).map_err(|error| Error(error.to_string()))?;
+        let due = ticket.reminds().unwrap_or(Time::NEVER).min(ticket.expires());
+        sql.execute(
+            "UPDATE waits SET due = $1, content = $2 WHERE id = $3",
+            params![due, &content, &ticket.id],
+        )?;
+        let note = format!("waits for {}. {}", ticket.awaits(), ticket.reason);
+        for copy in &ticket.copies {
+            let statement = "UPDATE copies SET due = $1, note = $2 WHERE id = $3 AND state = 'waiting'";
+            sql.execute(statement, params![ticket.expires(), note.trim_end(), copy])?;
+        }
+        return Ok(Progress::Waiting);
+    }
+    close(sql, ticket, Progress::Released, now)
+}
+
+/// What is not released is retained, like any other mail that we accepted and did not deliver.
+fn close(sql: &mut dyn Sql, ticket: &mut Ticket, progress: Progress, now: Time) -> Result<Progress> {
+    let (state, due, note) = match progress {
+        Progress::Released => ("outgoing", Time(0), "released"),
+        Progress::Rejected => ("rejected", now + ticket.retain, "rejected while it waited"),
+        Progress::Expired | Progress::Waiting => {
+            ("discarded", now + ticket.retain, "nobody answered in time")
+        }
+    };
+    for copy in &ticket.copies {
+        let statement = "UPDATE copies SET state = $1, due = $2, note = $3, queued = $4 WHERE id = $5 AND state = 'waiting'";
+        sql.execute(statement, params![state, due, note, now, copy])?;
+    }
+    ticket.turns.drain(..).try_for_each(|turn| drop_unsent(sql, &turn))?;
+    sql.execute("DELETE FROM wait_keys WHERE ticket = $1", params![&ticket.id])?;
+    sql.execute("DELETE FROM waits WHERE id = $1", params![&ticket.id])?;
+    Ok(progress)
+}
+
+/// Counts one approval, and uses up the token that came with it.
+fn approve(sql: &mut dyn Sql, approval: &mut Approval, mailbox: &str) -> Result<()> {
+    approval.missing = approval.missing.saturating_sub(1);
+    approval.moderators.retain(|other| other != mailbox);
+    let spent: Vec<_> = approval.holders.extract_if(.., |holder| holder.key == mailbox).collect();
+    unpark(sql, spent.iter().filter_map(|holder| holder.reminder.as_ref()))
+}
+
+fn answer(
+    sql: &mut dyn Sql,
+    key: &str,
+    voter: &Voter,
+    choice: Choice,
+    now: Time,
+) -> Result<Option<Answered>> {
+    let Some(mut ticket) = lock(sql, key)? else { return Ok(None) };
+    let by = match voter {
+        Voter::Holder(token) => ticket.holder(token, now).map(|holder| holder.key.clone()),
+        Voter::Moderator(mailbox) => ticket.moderators.contains(mailbox).then(|| mailbox.clone()),
+        Voter::Administrator => None,
+    };
+    let progress = match (choice, &by) {
+        (_, None) if !matches!(voter, Voter::Administrator) => return Ok(None),
+        (Choice::Reject, _) => close(sql, &mut ticket, Progress::Rejected, now)?,
+        (Choice::Accept, None) => close(sql, &mut ticket, Progress::Released, now)?,
+        (Choice::Accept, Some(mailbox)) => {
+            let is_theirs = |approval: &&mut Approval| match voter {
+                Voter::Holder(_) => approval.holders.iter().any(|holder| holder.digest == key),
+                _ => approval.missing > 0 && approval.moderators.contains(mailbox),
+            };
+            let mut approvals = ticket.turns.iter_mut().take(1).flat_map(|turn| &mut turn.approvals);
+            let Some(approval) = approvals.find(is_theirs) else { return Ok(None) };
+            approve(sql, approval, mailbox)?;
+            advance(sql, &mut ticket, now)?
+        }
+    };
+    Ok(Some(Answered { ticket, progress, by }))
+}
+
+/// Does what is due for one ticket. `None` if another process has.
+fn attend(sql: &mut dyn Sql, id: &str, now: Time) -> Result<Option<(Ticket, Progress)>> {
+    let Some(mut ticket) = lock(sql, id)? else { return Ok(None) };
+    let progress = if now < ticket.expires() {
+        if ticket.reminds().is_some_and(|time| time <= now) {
+            let approvals = ticket.turns.iter_mut().take(1).flat_map(|turn| &mut turn.approvals);
+            for approval in approvals {
+                let reminders: Vec<_> =
+                    approval.holders.iter_mut().filter_map(|holder| holder.reminder.take()).collect();
+                reminders
+                    .iter()
+                    .filter(|_| approval.missing > 0)
+                    .try_for_each(|copy| send(sql, copy, now))?;
+                unpark(sql, reminders.iter())?;
+            }
+        }
+        advance(sql, &mut ticket, now)?
+    } else if ticket.turns.first().is_some_and(|turn| turn.fulfills) {
+        end_turn(sql, &mut ticket, now)?;
+        advance(sql, &mut ticket, now)?
+    } else {
+        close(sql, &mut ticket, Progress::Expired, now)?
+    };
+    Ok(Some((ticket, progress)))
+}
+
+impl Spool {
+    /// Newest first, from below `before_id`. With `moderator`, only those of that mailbox's lists.
+    pub async fn tickets(
+        &self,
+        moderator: Option<&str>,
+        before_id: Option<&str>,
+        limit: i64,
+    ) -> Result<Vec<Ticket>> {
+        // Every id sorts below this one.
+        let before = before_id.unwrap_or("zzzzzzzzzzzzzzzz").to_owned();
+        let key = moderator.map(moderator_key).unwrap_or_default();
+        let statement = "SELECT content FROM waits
+                         WHERE id < $1 AND ($2 = '' OR id IN (SELECT ticket FROM wait_keys WHERE name = $2))
+                         ORDER BY id DESC LIMIT $3";
+        let read = move |sql: &mut dyn Sql| {
+            sql.query(statement, params![&before, &key, limit])?.into_iter().map(parse).collect()
+        };
+        self.database.read(read).await
+    }
+
+    /// `key` is the id of one of its copies, or the digest of one of its tokens.
+    pub async fn ticket(&self, key: &str) -> Result<Option<Ticket>> {
+        let key = key.to_ascii_lowercase();
+        let statement = "SELECT content FROM waits JOIN wait_keys ON ticket = id WHERE name = $1";
+        self.database.read(move |sql| sql.query_one(statement, params![&key])?.map(parse).transpose()).await
+    }
+
+    /// `key` is as for [`Self::ticket`]. `None` if nothing waits for this voter's word.
+    pub async fn answer(
+        &self,
+        key: &str,
+        voter: Voter,
+        choice: Choice,
+        now: Time,
+    ) -> Result<Option<Answered>> {
+        let key = key.to_ascii_lowercase();
+        self.database.write(move |sql| answer(sql, &key, &voter, choice, now)).await
+    }
+
+    /// Sends the reminders that are due, and ends the turns whose time is up, for a batch of tickets.
+    pub async fn attend(&self, now: Time) -> Result<Vec<(Ticket, Progress)>> {
+        let due = "SELECT id FROM waits WHERE due <= $1 ORDER BY due LIMIT 200";
+        let mut attended = Vec::new();
+        for mut row in self.database.read(move |sql| sql.query(due, params![now])).await? {
+            attended.extend(self.database.write(move |sql| attend(sql, &row.text()?, now)).await?);
+        }
+        Ok(attended)
+    }
+}
