@@ -199,3 +199,28 @@ fn an_embedded_spool_moves_in_and_lists_and_scripts_reach_every_node() {
     }
     assert_eq!(other.run(&["cluster", "list"]), "blacklist 192.0.2.0/24\nwhite_holes 192.0.2.1\n");
 }
+
+#[test]
+#[ignore = "needs PostgreSQL: run tests/run"]
+fn a_moderators_answer_counts_once_whichever_nodes_get_it() {
+    let (postgres, relay) = (Daemon::postgres(), free_port());
+    let sink = Sink::start(relay);
+    let list = "list.'dev@example.org' = { access_rules = 'rules', moderators = ['mod@example.org'] }";
+    let settings = format!("{}outbox.relay = '127.0.0.1:{relay}'\n{list}", postgres_setting(&postgres));
+    let (sites, _servers) = nodes(&settings, &[("rules", "post\nconsult, set=(delay=1)\nALL")]);
+    assert_eq!(send(&sites[0], SHOP, "dev"), "discard");
+    let notice = sink.wait_for(1)[0].text();
+    let head = format!("Subject: Re: {}", &notice[notice.find("sg-").unwrap()..][..35]);
+    assert_has!(sites[1].run(&["held", "waiting", "--for=mod@example.org"]), "waits for a moderator");
+
+    let answer =
+        |site: &Site| site.connect("192.0.2.1").send("mod@example.org", &["dev"], &head, b"accept\r\n");
+    let answers = std::thread::scope(|scope| {
+        sites.each_ref().map(|site| scope.spawn(move || answer(site))).map(|sent| sent.join().unwrap())
+    });
+    assert_eq!(answers.iter().filter(|answer| answer.contains("already been answered")).count(), 2);
+    eventually("the delay to end", || {
+        (sites[2].held().is_empty() && sites[2].outbox_is_empty()).then_some(())
+    });
+    assert_eq!(names(&sink.take()), ["dev"]);
+}
