@@ -40,8 +40,11 @@ pub struct Visit {
     pub settings: Arc<ConsoleSection>,
     pub client: IpAddr,
     pub path: String,
-    /// The browser's cookie: a login's token, or a random one for a stranger.
+    /// The cookie of a login; empty if there is none.
     pub token: String,
+    /// The cookie that ties a stranger's form to their browser. A link from another site comes with
+    /// no cookies, and setting this one then does not cost the login.
+    nonce: String,
     target: IpAddr,
     is_local: bool,
     is_secure: bool,
@@ -91,17 +94,34 @@ impl Visit {
 
     /// Only this browser can know it, and it does not give the cookie away.
     pub fn csrf(&self) -> String {
-        hex(&Sha256::digest(format!("csrf {}", self.token)))
+        let is_for_strangers =
+            ["/login", "/recover", "/confirm/"].iter().any(|start| self.path.starts_with(start));
+        hex(&Sha256::digest(format!("csrf {}", if is_for_strangers { &self.nonce } else { &self.token })))
     }
 
-    fn cookie_name(&self) -> &'static str {
-        if self.is_secure { "__Host-sievegate" } else { "sievegate" }
+    fn cookie_name(&self, name: &str) -> String {
+        format!("{}sievegate-{name}", if self.is_secure { "__Host-" } else { "" })
     }
 
-    pub fn with_cookie(&self, token: &str, response: impl IntoResponse) -> Response {
+    fn cookie(&self, name: &str, headers: &HeaderMap) -> Option<String> {
+        let cookies = headers
+            .get_all(header::COOKIE)
+            .iter()
+            .flat_map(|value| value.to_str().unwrap_or_default().split(';'));
+        let mut cookies = cookies.filter_map(|cookie| cookie.trim().split_once('='));
+        cookies
+            .find(|cookie| cookie.0 == self.cookie_name(name) && cookie.1.len() >= 16)
+            .map(|cookie| cookie.1.into())
+    }
+
+    fn with_cookie(&self, name: &str, value: &str, response: impl IntoResponse) -> Response {
         let secure = if self.is_secure { "; Secure" } else { "" };
-        let cookie = format!("{}={token}; Path=/; HttpOnly; SameSite=Strict{secure}", self.cookie_name());
+        let cookie = format!("{}={value}; Path=/; HttpOnly; SameSite=Strict{secure}", self.cookie_name(name));
         ([(header::SET_COOKIE, cookie)], response).into_response()
+    }
+
+    pub fn with_login(&self, token: &str, response: impl IntoResponse) -> Response {
+        self.with_cookie("login", token, response)
     }
 }
 
@@ -124,7 +144,7 @@ pub async fn around(
         _ => Some(Area::User),
     };
     let is_for_admins_too =
-        ["/login", "/logout", "/password"].contains(&&*path) || path.starts_with("/mail/");
+        ["/login", "/logout", "/password", "/lists"].contains(&&*path) || path.starts_with("/mail/");
     let mut visit = Visit {
         service,
         policy,
@@ -132,21 +152,15 @@ pub async fn around(
         client,
         path,
         token: String::new(),
+        nonce: String::new(),
         target: ends.local,
         is_local,
         is_secure,
     };
-    let cookies = request
-        .headers()
-        .get_all(header::COOKIE)
-        .iter()
-        .flat_map(|value| value.to_str().unwrap_or_default().split(';'));
-    let given = cookies
-        .filter_map(|cookie| cookie.trim().split_once('='))
-        .find(|(name, _)| *name == visit.cookie_name());
-    let given = given.map(|(_, token)| token.to_owned()).filter(|token| token.len() >= 16);
-    let is_new = given.is_none() && request.method().is_safe();
-    visit.token = given.unwrap_or_else(random_token);
+    let nonce = visit.cookie("form", request.headers());
+    let is_new = nonce.is_none();
+    (visit.token, visit.nonce) =
+        (visit.cookie("login", request.headers()).unwrap_or_default(), nonce.unwrap_or_else(random_token));
     let is_allowed =
         area.is_none_or(|area| visit.may_enter(area)) || (is_for_admins_too && visit.may_enter(Area::Admin));
     request.extensions_mut().insert(visit.clone());
@@ -155,9 +169,8 @@ pub async fn around(
         false => Trouble::new(StatusCode::FORBIDDEN, "This page cannot be reached from your network.")
             .into_response(),
     };
-    // A link from another site comes without the cookie, which must not cost the login that it holds.
     if is_new && response.extensions().get::<super::page::HasForm>().is_some() {
-        response = visit.with_cookie(&visit.token, response);
+        response = visit.with_cookie("form", &visit.nonce, response);
     }
     let ancestors =
         visit.settings.frame_ancestors.iter().fold(String::new(), |all, site| all + " " + &site.0);

@@ -52,7 +52,7 @@ async fn enter(visit: &Visit, account: &Account) -> Page {
         .issue(Purpose::Login, &account.mailbox, visit.client, visit.settings.idle_timeout.0)
         .await?;
     let start = if account.is_admin && visit.may_enter(Area::Admin) { "/admin" } else { "/" };
-    Ok(visit.with_cookie(&token, Redirect::to(start)))
+    Ok(visit.with_login(&token, Redirect::to(start)))
 }
 
 pub async fn log_in(visit: Visit, Posted(form): Posted<Credentials>) -> Page {

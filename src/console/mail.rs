@@ -9,7 +9,6 @@ use serde::Deserialize;
 use super::gate::{Admin, Nothing, Posted, User};
 use super::page::{Page, Trouble, badge, input, moment, outcome, steps, table, text};
 use crate::address::Address;
-use crate::clock::Time;
 use crate::message::Message;
 use crate::spool::{CopyState, Filter, StoredCopy};
 use crate::text_file::lenient_text;
@@ -195,11 +194,15 @@ pub async fn show(user: User, Path(id): Path<String>) -> Page {
             dt { "From" } dd { (copy.envelope.sender) }
             dt { "To" } dd { (copy.envelope.recipient) }
             dt { "Received" } dd { (moment(copy.received)) }
-            dt { "State" } dd { (badge(copy.state.name())) @if copy.due != Time::NEVER && copy.state != CopyState::Outgoing { " until " (moment(copy.due)) } }
+            dt { "State" } dd { (badge(copy.state.name())) @if matches!(copy.state, CopyState::Discarded | CopyState::Jettisoned | CopyState::Rejected) { " until " (moment(copy.due)) } }
             @if !copy.rule.is_empty() { dt { "Rule" } dd { code { (copy.rule) } } }
             @if !copy.note.is_empty() { dt { "Note" } dd { (copy.note) } }
         }
-        @if copy.state != CopyState::Outgoing { (user.form("", buttons)) }
+        @match copy.state {
+            CopyState::Outgoing => {}
+            CopyState::Waiting => p { a href={ "/lists?id=" (copy.id) } { "Accept or reject it" } },
+            _ => (user.form("", buttons)),
+        }
         // A notice of ours holds a token that is its recipient's alone.
         @if copy.rule.is_empty() { p.hint { "The text of a notice is not shown." } } @else { (contents(&user, &copy).await?) }
         @if !trace.is_empty() { h2 { "Why" } (steps(&trace)) }

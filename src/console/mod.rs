@@ -8,6 +8,7 @@ mod admin;
 mod filters;
 mod gate;
 mod listener;
+mod lists;
 mod login;
 mod mail;
 mod overview;
@@ -35,12 +36,14 @@ pub async fn serve(listener: TcpListener, service: Arc<Service>) -> std::io::Res
         .route("/login", get(login::form).post(login::log_in))
         .route("/recover", get(login::recovery_form).post(login::send_link))
         .route("/recover/{token}", get(login::reset_form).post(login::reset))
+        .route("/confirm/{token}", get(lists::question).post(lists::answer))
         .route("/style.css", get(async || ([(CONTENT_TYPE, "text/css")], include_str!("style.css"))))
         .layer(DefaultBodyLimit::max(16 << 10));
     let router = Router::new()
         .route("/", get(mail::own))
         .route("/mail/{id}", get(mail::show).post(mail::act))
         .route("/filters", get(filters::show).post(filters::act))
+        .route("/lists", get(lists::queue).post(lists::moderate))
         .route("/password", get(login::password_form).post(login::change_password))
         .route("/logout", post(login::log_out))
         .route("/admin", get(overview::show))

@@ -90,6 +90,7 @@ impl User {
             ("/admin/accounts", "Accounts", is_admin),
             ("/", "My mail", is_user),
             ("/filters", "Filters", is_user && self.policy.scripts.library.shelves.can_store()),
+            ("/lists", "Lists", super::lists::is_moderator(self)),
             ("/password", "Password", self.account.changed.is_some()),
         ];
         let navigation = html! {

@@ -122,6 +122,11 @@ pub trait Sql {
 
     fn query(&mut self, statement: &str, params: &[Param<'_>]) -> Result<Vec<Row>>;
 
+    /// Locks the rows that a SELECT finds, until the transaction ends. SQLite has one writer, and no need to.
+    fn lock(&mut self, _select: &str, _params: &[Param<'_>]) -> Result<()> {
+        Ok(())
+    }
+
     fn query_one(&mut self, statement: &str, params: &[Param<'_>]) -> Result<Option<Row>> {
         Ok(self.query(statement, params)?.into_iter().next())
     }

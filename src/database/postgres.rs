@@ -146,6 +146,10 @@ fn wait<T>(work: impl Future<Output = std::result::Result<T, tokio_postgres::Err
 }
 
 impl Sql for Connection {
+    fn lock(&mut self, select: &str, params: &[Param<'_>]) -> Result<()> {
+        self.execute(&format!("{select} FOR UPDATE"), params).map(drop)
+    }
+
     fn execute(&mut self, statement: &str, params: &[Param<'_>]) -> Result<u64> {
         let (statement, values) = self.prepare(statement, params)?;
         wait(self.client.execute(&statement, &values.iter().map(|value| &**value).collect::<Vec<_>>()))

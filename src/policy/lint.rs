@@ -36,7 +36,7 @@ pub fn users_and_cluster(config: &Config, shelves: &Shelves, report: &mut Report
     }
     if let Some(section) = &config.console {
         let is_exposed =
-            !section.listen.is_loopback() && !(has_tls && section.tls) && section.proxies.is_empty();
+            !(section.listen.is_loopback() || (has_tls && section.tls)) && section.proxies.is_empty();
         let cure = "set `certificate` and `key` under [tls], or name the TLS proxy in `proxies`";
         error(is_exposed, &["console", "listen"], "passwords would cross the network in the clear", cure);
         let is_url = |url: &String| {
@@ -65,6 +65,16 @@ pub fn users_and_cluster(config: &Config, shelves: &Shelves, report: &mut Report
             &["cluster"],
             "nothing is shared",
             "set `redis` and `postgres`",
+        );
+    }
+    let has_editors = config.managesieve.is_some() || config.console.is_some();
+    for (channel, _) in config.channel.iter().filter(|(_, section)| has_editors && section.filter.is_some()) {
+        let place = config.place(&["channel", channel.name(), "filter"]);
+        report.push(
+            place.warning(
+                "on this channel, the scripts that users save are not run",
+                "use `user` under [sieve]",
+            ),
         );
     }
     if has_tls && config.managesieve.is_none() && !config.console.as_ref().is_some_and(|console| console.tls)

@@ -10,7 +10,7 @@ use super::decision::Decision;
 use super::recipient::{Recipient, Target};
 use super::session::{Context, Transaction};
 use crate::address::{Address, quote};
-use crate::clock::HOUR;
+use crate::clock::{HOUR, MINUTE};
 use crate::config::{Check, DsnPolicy};
 use crate::envelope::Parameters;
 use crate::message::compose::Entity;
@@ -188,6 +188,15 @@ impl Sender<'_> {
         }
     }
 
+    /// The mark comes only after the MTA has its answer, so messages that arrive together, on one
+    /// node or several, race for a short claim.
+    async fn is_being_answered(&self, key: &str, vacation: &Vacation) -> bool {
+        let length = vacation.period.min(MINUTE / 2);
+        let (Context { state, now, .. }, space) =
+            (self.context, Space::new("vacation-claims", 100_000, length));
+        !length.is_zero() && state.is_over(&space, key, Quota::even(1, length), now).await
+    }
+
     pub async fn vacations(&mut self, errands: &Errands) {
         let (to, space, mut seen) =
             (&self.transaction.mail.sender, Space::durable("vacation", 500_000), BTreeSet::new());
@@ -196,6 +205,7 @@ impl Sender<'_> {
                 (mailbox.without_subaddress(), format!("{:?}", (mailbox.key(), to.key(), &vacation.handle)));
             if !seen.insert(key.clone())
                 || self.context.state.get(&space, &key, self.context.now).await.is_some()
+                || self.is_being_answered(&key, vacation).await
             {
                 self.decision
                     .trace

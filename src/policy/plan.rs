@@ -311,10 +311,11 @@ impl Copier<'_> {
                     copies.push(copy);
                 }
             }
-            if let Some((state, length)) = self
-                .context
-                .retention(outcome)
-                .filter(|_| retained.insert(self.context.identity(&outcome.mailbox.address)))
+            // Another site's subaddresses may be different people.
+            let Outcome { mailbox, .. } = &*outcome;
+            let owner =
+                if mailbox.is_local { mailbox.key() } else { self.context.identity(&mailbox.address) };
+            if let Some((state, length)) = self.context.retention(outcome).filter(|_| retained.insert(owner))
             {
                 let is_given = outcome.mailbox == recipient.mailbox;
                 let envelope = Envelope {

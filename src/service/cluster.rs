@@ -112,7 +112,10 @@ impl Service {
 
     pub async fn follow_cluster(&self) {
         let (mut serial, mut was_down) = (None, false);
-        while self.stores.is_shared {
+        if !self.stores.is_shared {
+            return;
+        }
+        loop {
             let result = self.fetch_shared_lists(&mut serial).await;
             match &result {
                 Ok(true) => self.wants_reload.notify_one(),

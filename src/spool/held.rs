@@ -1,6 +1,6 @@
 //! Finding, releasing and deleting retained and held copies.
 
-use super::{CopyState, Spool, StoredCopy, new_id, remove};
+use super::{CopyState, Spool, StoredCopy, lock_message, new_id, remove};
 use crate::address::Address;
 use crate::clock::Time;
 use crate::database::{Result, Sql, Value, params};
@@ -100,10 +100,11 @@ impl Spool {
 
     /// Queues the same mail for someone else, and leaves the copy where it is. Gives the new id.
     pub async fn forward(&self, copy: &StoredCopy, to: &Address, now: Time) -> Result<Option<String>> {
-        let (id, to, new) = (copy.id.clone(), to.clone(), new_id());
+        let (id, mail, to, new) = (copy.id.clone(), copy.mail.clone(), to.clone(), new_id());
         let statement = "INSERT INTO copies SELECT $1, mail, 'outgoing', $2, sender, sender_key, $3, mail_parameters, '',
                              queue_id, received, $4, 0, 0, 0, rule, 'released', trace FROM copies WHERE id = $5";
         let write = move |sql: &mut dyn Sql| {
+            lock_message(sql, &mail)?;
             let added = sql.execute(statement, params![&new, &to.key(), to.spelling(), now, &id])?;
             Ok((added > 0).then_some(new))
         };

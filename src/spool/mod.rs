@@ -196,13 +196,24 @@ fn insert_mail(
     Ok(id)
 }
 
+/// Makes other nodes wait who add or remove copies of the same message. Otherwise two could each
+/// leave its bytes to the other, or one could take them from under a new copy.
+fn lock_message(sql: &mut dyn Sql, mail: &str) -> Result<()> {
+    sql.lock(
+        "SELECT id FROM mails WHERE body = (SELECT body FROM mails WHERE id = $1) ORDER BY id",
+        params![mail],
+    )
+}
+
 /// Deletes the copies that `condition` picks, and whatever only they used. Gives their number.
 fn remove(sql: &mut dyn Sql, condition: &str, params: &[crate::database::Param<'_>]) -> Result<usize> {
     let removed = sql.query(&format!("DELETE FROM copies WHERE {condition} RETURNING mail"), params)?;
     let count = removed.len();
     for mut row in removed {
+        let mail = row.text()?;
+        lock_message(sql, &mail)?;
         let unused = "DELETE FROM mails WHERE id = $1 AND NOT EXISTS (SELECT 1 FROM copies WHERE mail = $1) RETURNING body";
-        if let Some(mut row) = sql.query_one(unused, params![&row.text()?])? {
+        if let Some(mut row) = sql.query_one(unused, params![&mail])? {
             let unused =
                 "DELETE FROM bodies WHERE id = $1 AND NOT EXISTS (SELECT 1 FROM mails WHERE body = $1)";
             sql.execute(unused, params![&row.text()?])?;

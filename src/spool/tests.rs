@@ -111,6 +111,16 @@ async fn keeps_tickets(spool: &Spool, mail: &Arc<Mail>, now: Time) {
 }
 
 #[tokio::test]
+#[ignore = "needs PostgreSQL: run tests/run"]
+async fn the_clusters_spool_behaves() {
+    let settings = "cluster.postgres = 'postgres://postgres@127.0.0.1:$PORT/postgres'";
+    let server =
+        crate::testing::Server::start(include_str!("../../tests/suite/support/postgres.sh"), settings);
+    behaves(&Spool::new(Database::of_cluster(&server.config, &[&SCHEMA], &mut Default::default()).unwrap()))
+        .await;
+}
+
+#[tokio::test]
 async fn the_embedded_spool_behaves() {
     let folder = tempfile::tempdir().unwrap();
     behaves(&Spool::new(Database::open(&folder.path().join("spool.db"), &[&SCHEMA]).unwrap())).await;

@@ -266,3 +266,52 @@ fn with_a_certificate_it_speaks_tls() {
     assert_has!(page, "200 OK", "__Host-sievegate-form=", "; Secure", "strict-transport-security");
     assert_has!(Site::new("console.listen = '0.0.0.0:8898'").fail(&["check"]), "in the clear");
 }
+
+#[test]
+#[ignore = "needs Chromium and Postfix: run tests/run"]
+fn a_post_is_moderated_from_the_queue_or_by_the_link_in_its_notice() {
+    let list = "list.'dev@example.org' = { access_rules = 'dev.rules', moderators = ['mod@example.org'] }";
+    let (site, web) =
+        site(&format!("{list}\nconsole.proxies = ['127.0.0.1']\nconsole.scanners = ['192.0.2.9']"));
+    let site =
+        site.with("dev.rules", "post\nconsult, reason=\"<b>New</b>\"\nALL\n").account("mod").account("ann");
+    let rig = Rig::start(Kind::Postfix, site);
+    let post = |subject| {
+        rig.deliver(
+            SHOP,
+            &["dev"],
+            format!("From: {SHOP}\nTo: dev@example.org\nSubject: {subject}\n\n{subject} news\n"),
+        )
+    };
+    let link =
+        format!("/confirm/{}", &between(&post("<img> First")[0].text(), "/confirm/", "\n").unwrap().trim());
+    let (id, mut ann) = (rig.site.held_id("dev@example.org"), web.clone().logged_in("ann"));
+    assert_eq!(ann.status(&format!("/lists?id={id}")), 404);
+    assert!(!ann.get("/lists").contains("First"));
+    assert_has!(ann.post("/lists", &[("id", &id), ("choice", "accept")]), "404 Not Found");
+    assert_eq!(web.forwarded_for("192.0.2.9").status(&format!("{link}?choice=accept")), 200);
+    assert!(!rig.server.log().contains("notice opened") && rig.settle().is_empty());
+
+    let browser = Browser::start();
+    browser.open(&format!("http://127.0.0.1:{}{link}", web.port));
+    rig.server.logged("notice opened");
+    assert_has!(browser.text(), "<b>New</b>");
+    browser.inspect("confirm");
+    browser.click("Accept");
+    assert_eq!(names(&rig.mta.sink.wait_for(1)), ["dev"]);
+    assert_eq!(web.clone().status(&link), 404);
+
+    post("Second");
+    browser.open(&format!("http://127.0.0.1:{}/", web.port));
+    browser.fill("name", "mod");
+    browser.fill("password", PASSWORD);
+    browser.click("Log in");
+    browser.click("Lists");
+    browser.inspect("lists");
+    browser.click("Second");
+    assert_has!(browser.text(), "Second news");
+    browser.inspect("post");
+    browser.click("Accept");
+    assert_has!(rig.mta.sink.wait_for(1)[0].text(), "Second news");
+    rig.server.logged("by=mod@example.org");
+}

@@ -89,7 +89,7 @@ impl Shared {
             let is_first = sql
                 .execute("INSERT INTO shelves VALUES ($1, '') ON CONFLICT DO NOTHING", params![&owner])?
                 > 0;
-            sql.query("SELECT active FROM shelves WHERE owner = $1 FOR UPDATE", params![&owner])?;
+            sql.lock("SELECT active FROM shelves WHERE owner = $1", params![&owner])?;
             if !is_first && load(sql, &owner)? != Some(old) {
                 return Err(Error("the scripts were changed on another node meanwhile".into()));
             }

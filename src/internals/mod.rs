@@ -1,5 +1,7 @@
 //! What the benchmark and the fuzzers reach for inside the crate.
 
+pub mod fuzz;
+
 use std::net::IpAddr;
 
 use futures_util::FutureExt;
