@@ -1,6 +1,7 @@
 //! Several nodes on one Redis and one PostgreSQL.
 
 use std::collections::BTreeSet;
+use std::process::Command;
 
 use nix::sys::signal::Signal;
 
@@ -8,7 +9,7 @@ use crate::assert_has;
 use crate::support::managesieve::Sieve;
 use crate::support::servers::Daemon;
 use crate::support::smtp::{Sink, names};
-use crate::support::{Server, Site, eventually, free_port};
+use crate::support::{Server, Site, eventually, free_port, run};
 
 const SHOP: &str = "shop@example.com";
 const HEAD: &str = "From: shop@example.com\nTo: ann@example.org\nSubject: offer";
@@ -123,6 +124,9 @@ fn redis_is_reached_by_tls_and_through_a_sentinel() {
     let _servers = [direct.serve(), watched.serve()];
     assert_eq!(send(&direct, "bulk@example.com", "bob"), "accept");
     assert_has!(send(&watched, "bulk@example.com", "bob"), "Slow");
+    let keys =
+        || run(Command::new("redis-cli").args(["-p", &replica.port.to_string(), "-a", "secret", "dbsize"]));
+    eventually("the replica", || (keys().trim() == "2").then_some(()));
     master.kill();
     sentinel.wait_for("+switch-master");
     // A command has no state of its own, so only the new master can make it refuse.
