@@ -1,6 +1,7 @@
 //! Several nodes on one Redis and one PostgreSQL.
 
-use std::collections::BTreeSet;
+use std::io::{BufRead, BufReader, Write};
+use std::net::{TcpListener, TcpStream};
 use std::process::Command;
 
 use nix::sys::signal::Signal;
@@ -9,6 +10,7 @@ use crate::assert_has;
 use crate::support::managesieve::Sieve;
 use crate::support::servers::Daemon;
 use crate::support::smtp::{Sink, names};
+use crate::support::web::Browser;
 use crate::support::{Server, Site, eventually, free_port, run};
 
 const SHOP: &str = "shop@example.com";
@@ -135,39 +137,79 @@ fn redis_is_reached_by_tls_and_through_a_sentinel() {
 
 #[test]
 #[ignore = "needs PostgreSQL: run tests/run"]
-fn any_node_releases_and_sends_what_another_stored_and_nothing_is_lost() {
+fn any_node_releases_what_another_stored_and_an_outage_loses_nothing() {
     let (mut postgres, relay) = (Daemon::postgres(), free_port());
     let sink = Sink::start(relay);
     let settings = format!("{}outbox.relay = '127.0.0.1:{relay}'", postgres_setting(&postgres));
-    let capture = r#"require "capture"; if envelope :localpart "to" "cy" { capture "audit@example.net"; }"#;
-    let files =
-        [("users/ann.sieve", "discard;"), ("system.sieve", &format!("require \"envelope\"; {capture}"))];
-    let (sites, servers) = nodes(&settings, &files);
+    let (sites, servers) = nodes(&settings, &[("users/ann.sieve", "discard;")]);
     assert_eq!(send(&sites[0], SHOP, "ann"), "discard");
 
     postgres.kill();
     assert_has!(send(&sites[0], SHOP, "ann"), "451");
     assert_eq!(send(&sites[0], SHOP, "bob"), "accept");
+    servers[0].logged("cannot reach PostgreSQL");
     postgres.start();
     postgres.wait_for("ready to accept connections");
     servers[0].logged("PostgreSQL is back");
     sites[2].run(&["held", "release", &sites[1].held_id("ann@example.org")]);
     assert_eq!(names(&sink.wait_for(1)), ["ann"]);
+}
 
-    let numbered =
-        |number| sites[0].connect("192.0.2.1").send(SHOP, &["cy"], format!("Subject: number {number}."), b"");
-    std::thread::scope(|scope| {
-        (0..40).for_each(|number| drop(scope.spawn(move || assert_eq!(numbered(number), "accept"))))
-    });
-    servers[0].process.signal(Signal::SIGKILL);
-    eventually("the other nodes", || sites[1].outbox_is_empty().then_some(()));
+#[test]
+#[ignore = "needs PostgreSQL: run tests/run"]
+fn a_node_that_dies_in_mid_send_has_its_work_taken_over_once() {
+    let postgres = Daemon::postgres();
+    let capture = r#"require "capture"; capture "audit@example.net";"#;
+    let dying = Site::new(&postgres_setting(&postgres)).with("system.sieve", capture);
+    let (stalling, server) = (TcpListener::bind(("127.0.0.1", dying.relay_port)).unwrap(), dying.serve());
+    for number in 0..40 {
+        assert_eq!(
+            dying.connect("192.0.2.1").send(SHOP, &["cy"], format!("Subject: number {number}."), b""),
+            "accept"
+        );
+    }
+    // A relay that says yes to everything up to DATA, and then nothing.
+    let reaches_data = |mut stream: &TcpStream| {
+        let _ = stream.write_all(b"220 ok\r\n");
+        let mut lines = BufReader::new(stream).lines().map_while(Result::ok).take(100);
+        lines.any(|line| {
+            let _ = stream.write_all(if line == "DATA" { b"" } else { b"250 ok\r\n" });
+            line == "DATA"
+        })
+    };
+    let _stalled = stalling.incoming().take(20).map(Result::unwrap).find(reaches_data).unwrap();
+    server.process.signal(Signal::SIGKILL);
+
+    let relay = free_port();
+    let sink = Sink::start(relay);
+    let (sites, _servers) =
+        nodes(&format!("{}outbox.relay = '127.0.0.1:{relay}'", postgres_setting(&postgres)), &[]);
+    eventually("the other nodes", || (sink.count() >= 40 && sites[1].outbox_is_empty()).then_some(()));
     let number = |text: String| {
         text.split("Subject: number ").last().unwrap().split('.').next().unwrap().parse().unwrap()
     };
-    assert_eq!(
-        sink.take().iter().map(|arrival| number(arrival.text())).collect::<BTreeSet<u32>>(),
-        (0..40).collect()
-    );
+    let mut numbers: Vec<u32> = sink.take().iter().map(|arrival| number(arrival.text())).collect();
+    numbers.sort();
+    assert_eq!(numbers, Vec::from_iter(0..40));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL and Chromium: run tests/run"]
+fn the_console_edits_the_cluster_wide_lists() {
+    let (postgres, port) = (Daemon::postgres(), free_port());
+    let site = Site::new(&format!("{}console.listen = '127.0.0.1:{port}'", postgres_setting(&postgres)))
+        .account("root --admin");
+    let (_server, browser) = (site.serve(), Browser::start());
+    browser.log_in(port, "root");
+    browser.click("Cluster");
+    browser.fill("entry", "192.0.2.0/24");
+    browser.click("Add");
+    browser.inspect("cluster");
+    eventually("the list", || {
+        site.run(&["address", "192.0.2.1"]).contains("cluster-lists.txt:2").then_some(())
+    });
+    browser.click("Remove");
+    assert_eq!(site.run(&["cluster", "list"]), "");
 }
 
 #[test]

@@ -45,14 +45,9 @@ fn a_user_and_an_administrator_do_their_work_in_a_browser() {
     rig.deliver(SHOP, &["ann", "bob", "dee"], "Subject: Winter offer: two for one\n\nBuy.\n");
     rig.client_at("127.0.0.9").send(SHOP, &["trap"], "Subject: x\n\n");
     let browser = Browser::start();
-    let log_in = |name| {
-        browser.fill("name", name);
-        browser.fill("password", PASSWORD);
-        browser.click("Log in");
-    };
     browser.open(&format!("http://127.0.0.1:{}/", web.port));
     browser.inspect("login");
-    log_in("ann");
+    browser.log_in(web.port, "ann");
     browser.inspect("mail");
     browser.fill("words", "IMG");
     browser.click("Search");
@@ -82,8 +77,7 @@ fn a_user_and_an_administrator_do_their_work_in_a_browser() {
     browser.click("Forgot");
     browser.inspect("recover");
 
-    browser.open(&format!("http://127.0.0.1:{}/", web.port));
-    log_in("root");
+    browser.log_in(web.port, "root");
     assert_has!(browser.text(), "user at users/ann.sieve:1", "2\ndiscarded", "1\nheld");
     browser.inspect("overview");
     for (page, words) in [
@@ -302,10 +296,7 @@ fn a_post_is_moderated_from_the_queue_or_by_the_link_in_its_notice() {
     assert_eq!(web.clone().status(&link), 404);
 
     post("Second");
-    browser.open(&format!("http://127.0.0.1:{}/", web.port));
-    browser.fill("name", "mod");
-    browser.fill("password", PASSWORD);
-    browser.click("Log in");
+    browser.log_in(web.port, "mod");
     browser.click("Lists");
     browser.inspect("lists");
     browser.click("Second");

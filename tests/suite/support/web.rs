@@ -170,6 +170,13 @@ impl Browser {
         });
     }
 
+    pub fn log_in(&self, port: u16, name: &str) {
+        self.open(&format!("http://127.0.0.1:{port}/"));
+        self.fill("name", name);
+        self.fill("password", PASSWORD);
+        self.click("Log in");
+    }
+
     pub fn evaluate(&self, expression: &str) -> Value {
         self.call("POST", "/execute/sync", json!({ "script": format!("return {expression}"), "args": [] }))
     }
