@@ -85,7 +85,7 @@ pub struct Pair {
 pub fn pair(seed: u64) -> Pair {
     let mut generator = Generator {
         rng: Rng::with_seed(seed),
-        has_variables: seed % 8 != 0,
+        has_variables: !seed.is_multiple_of(8),
         probes: 0,
         loops: 0,
         has_kept: false,
