@@ -1,6 +1,7 @@
 //! Aliases in the text of Postfix's virtual(5) or of aliases(5), expanded as the MTA will.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 
 use crate::address::Address;
 use crate::diagnostic::{Location, Place, Report};
@@ -10,6 +11,8 @@ use crate::text_file::TextFile;
 /// Postfix's own limits are 1,000 for both.
 const MAX_TARGETS: usize = 10_000;
 const MAX_DEPTH: usize = 100;
+/// Targets read, repeats included. A catch-all that leads back to itself multiplies them.
+const MAX_STEPS: usize = 5 * MAX_TARGETS;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Target {
@@ -122,8 +125,9 @@ impl Aliases {
 pub struct Walk<'a> {
     site: &'a Site,
     /// Each mailbox still to look up, with the aliases that led to it.
-    pending: Vec<(Mailbox, Vec<String>)>,
-    path: Vec<String>,
+    pending: Vec<(Mailbox, Arc<[String]>)>,
+    path: Arc<[String]>,
+    steps: usize,
     seen: HashSet<String>,
     expansion: Expansion,
 }
@@ -132,8 +136,9 @@ impl<'a> Walk<'a> {
     pub fn new(site: &'a Site, start: Mailbox) -> Self {
         Self {
             site,
-            pending: vec![(start, Vec::new())],
-            path: Vec::new(),
+            pending: vec![(start, Arc::default())],
+            path: Arc::default(),
+            steps: 0,
             seen: HashSet::new(),
             expansion: Expansion::default(),
         }
@@ -155,6 +160,12 @@ impl<'a> Walk<'a> {
     /// Takes what was found for the mailbox that [`Self::next`] gave.
     pub fn answer(&mut self, found: Option<(&Alias, bool)>, mailbox: Mailbox) {
         let Some((alias, is_exact)) = found else { return self.expansion.mailboxes.push(mailbox) };
+        self.steps += alias.targets.len();
+        if self.steps > MAX_STEPS {
+            self.expansion.at.get_or_insert_with(|| alias.at.clone());
+            self.expansion.is_partly_opaque = true;
+            return self.pending.clear();
+        }
         let (mut others, mut names_itself, mut is_opaque) = (Vec::new(), false, false);
         for target in &alias.targets {
             let address = match (target, &mailbox.subaddress) {
@@ -183,7 +194,7 @@ impl<'a> Walk<'a> {
             self.expansion.names_itself |= names_itself;
             self.expansion.is_partly_opaque |= is_opaque;
         }
-        let path = [&self.path[..], &[mailbox.address.key()]].concat();
+        let path: Arc<[String]> = [&self.path[..], &[mailbox.address.key()]].concat().into();
         self.pending.extend(others.into_iter().rev().map(|target| (target, path.clone())));
         self.expansion.mailboxes.extend(names_itself.then_some(mailbox));
     }
@@ -270,5 +281,22 @@ mod tests {
                 prop_assert!(!targets.is_empty() || !can_be_split);
             }
         }
+    }
+
+    #[test]
+    fn a_catch_all_that_leads_back_to_itself_is_given_up_after_bounded_work() {
+        let targets: String = (0..300).map(|number| format!(" user{number}+x")).collect();
+        let aliases = Aliases::parse(
+            &TextFile::new("virtual", format!("@example.org{targets}")),
+            &mut Report::default(),
+        );
+        let site = Site::new("mx.example.org", &["example.org".into()], &[], "+");
+        let (mut walk, mut look_ups) =
+            (Walk::new(&site, site.mailbox(&Address::new("ann", "example.org"))), 0);
+        while let Some(mailbox) = walk.next() {
+            look_ups += 1;
+            walk.answer(aliases.find(&mailbox), mailbox);
+        }
+        assert_eq!((look_ups, walk.finish().unwrap().can_be_split()), (MAX_STEPS / 300 + 1, false));
     }
 }
