@@ -13,14 +13,13 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Redirect, Response};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use sha2::{Digest, Sha256};
 
 use super::listener::Ends;
 use super::page::Trouble;
 use crate::address::parse_ip;
 use crate::config::values::in_networks;
 use crate::config::{ConsoleSection, SubnetRule};
-use crate::message::compose::{hex, random_token};
+use crate::message::compose::{digest, random_token};
 use crate::policy::Policy;
 use crate::service::Service;
 use crate::service::accounts::{Account, Accounts, Purpose};
@@ -96,7 +95,7 @@ impl Visit {
     pub fn csrf(&self) -> String {
         let is_for_strangers =
             ["/login", "/recover", "/confirm/"].iter().any(|start| self.path.starts_with(start));
-        hex(&Sha256::digest(format!("csrf {}", if is_for_strangers { &self.nonce } else { &self.token })))
+        digest(&format!("csrf {}", if is_for_strangers { &self.nonce } else { &self.token }))
     }
 
     fn cookie_name(&self, name: &str) -> String {
@@ -280,7 +279,7 @@ impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Posted<T> {
             #[serde(flatten)]
             form: T,
         }
-        let expected = request.extensions().get::<Visit>().map(|visit| Sha256::digest(visit.csrf()));
+        let expected = request.extensions().get::<Visit>().map(|visit| digest(&visit.csrf()));
         let is_foreign = request.headers().get("sec-fetch-site").is_some_and(|site| site != "same-origin");
         let Form(Signed { csrf, form }) = Form::from_request(request, state).await.map_err(|refusal| {
             let is_large = refusal.status() == StatusCode::PAYLOAD_TOO_LARGE;
@@ -290,7 +289,7 @@ impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Posted<T> {
             )
         })?;
         // Digests are compared, so the time taken tells nothing.
-        match expected == Some(Sha256::digest(csrf)) && !is_foreign {
+        match expected == Some(digest(&csrf)) && !is_foreign {
             true => Ok(Self(form)),
             false => Err(Trouble::new(
                 StatusCode::FORBIDDEN,

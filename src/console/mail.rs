@@ -7,7 +7,7 @@ use maud::{Markup, html};
 use serde::Deserialize;
 
 use super::gate::{Admin, Nothing, Posted, User};
-use super::page::{Page, Trouble, badge, input, moment, outcome, steps, table, text};
+use super::page::{Page, Trouble, badge, filled, input, moment, outcome, steps, table, text};
 use crate::address::Address;
 use crate::message::Message;
 use crate::spool::{CopyState, Filter, StoredCopy};
@@ -59,10 +59,9 @@ fn link(copy: &StoredCopy) -> Markup {
 
 /// One page of a search, and the link to the next.
 async fn search(user: &User, filter: Filter, search: &Search) -> Result<(Vec<StoredCopy>, Markup), Trouble> {
-    let given = |text: &String| Some(text.trim().to_owned()).filter(|text| !text.is_empty());
     let filter = Filter {
-        words: given(&search.words),
-        before_id: given(&search.before),
+        words: filled(&search.words),
+        before_id: filled(&search.before),
         limit: PAGE as i64 + 1,
         ..filter
     };
@@ -106,7 +105,7 @@ pub async fn own(user: User, Query(query): Query<Search>) -> Page {
 }
 
 pub async fn all(Admin(user): Admin, Query(query): Query<Search>) -> Page {
-    let to = Some(query.to.trim()).filter(|to| !to.is_empty());
+    let to = filled(&query.to);
     let filter = Filter {
         states: CopyState::ALL.into_iter().filter(|&state| state != CopyState::Outgoing).collect(),
         owner: to.map(|to| user.policy.site.mailbox(&Address::from_path(to.as_bytes())).key()),

@@ -122,6 +122,11 @@ pub fn sentence(error: impl std::fmt::Display) -> String {
     format!("{}{rest}.", first.to_uppercase())
 }
 
+/// What was typed into a field, unless it was left blank.
+pub fn filled(text: &str) -> Option<String> {
+    Some(text.trim().to_owned()).filter(|text| !text.is_empty())
+}
+
 pub fn input(label: &str, name: &str, value: &str) -> Markup {
     html! { label { (label) input name=(name) value=(value) autocapitalize="off" spellcheck="false"; } }
 }

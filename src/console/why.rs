@@ -6,7 +6,7 @@ use maud::{Markup, html};
 use serde::Deserialize;
 
 use super::gate::{Admin, Posted, User};
-use super::page::{Page, badge, input, outcome, sentence, steps, textarea};
+use super::page::{Page, badge, filled, input, outcome, sentence, steps, textarea};
 use crate::message::Message;
 use crate::policy::Surroundings;
 use crate::policy::rehearsal::{self, Draft, Given, Report};
@@ -90,13 +90,12 @@ fn story(report: &Report) -> Markup {
 }
 
 pub async fn explain(Admin(user): Admin, Posted(question): Posted<Question>) -> Page {
-    let given = |text: &String| Some(text.trim().to_owned()).filter(|text| !text.is_empty());
     let answer = async {
         let given = Given {
-            client: given(&question.client).map(|client| client.parse()).transpose()?,
-            helo: given(&question.helo),
-            auth: given(&question.auth),
-            from: given(&question.from),
+            client: filled(&question.client).map(|client| client.parse()).transpose()?,
+            helo: filled(&question.helo),
+            auth: filled(&question.auth),
+            from: filled(&question.from),
             to: question.to.split([',', ' ']).filter(|to| !to.is_empty()).map(Into::into).collect(),
             ..Given::default()
         };

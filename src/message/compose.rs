@@ -1,5 +1,7 @@
 //! Pieces of the messages that we write.
 
+use sha2::{Digest, Sha256};
+
 use super::Mail;
 use super::body::crlf;
 use super::header::{Field, head_bytes};
@@ -11,6 +13,11 @@ pub fn random_token() -> String {
     // With no randomness from the kernel there is no safe way on.
     getrandom::fill(&mut bytes).expect("the system's random source works");
     hex(&bytes)
+}
+
+/// SHA-256, in hexadecimal.
+pub fn digest(text: &str) -> String {
+    hex(&Sha256::digest(text))
 }
 
 pub fn hex(bytes: &[u8]) -> String {

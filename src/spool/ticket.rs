@@ -4,10 +4,9 @@ use std::fmt::{self, Display};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use sha2::{Digest, Sha256};
 
 use crate::clock::Time;
-use crate::message::compose::{hex, random_token};
+use crate::message::compose::{digest, random_token};
 
 /// 128 random bits. Whoever has one may answer one notice, once.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -32,7 +31,7 @@ impl Token {
 
     /// What is stored in its place, so that the time of a look-up tells nothing about it.
     pub fn digest(&self) -> String {
-        hex(&Sha256::digest(&self.0))
+        digest(&self.0)
     }
 }
 

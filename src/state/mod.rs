@@ -16,15 +16,13 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use sha2::{Digest, Sha256};
-
 use self::memory::Memory;
 pub use self::meter::Meter;
 pub use self::operation::{Fact, Greylisting, Operation, Quota};
 pub use self::redis::Redis;
 use crate::clock::{HOUR, Time};
 use crate::database::{Database, Result};
-use crate::message::compose::hex;
+use crate::message::compose::digest;
 
 const FILE: &str = "state.db";
 const LONGEST_KEY: usize = 200;
@@ -161,7 +159,7 @@ impl State {
 }
 
 fn bounded(key: &str) -> Cow<'_, str> {
-    if key.len() <= LONGEST_KEY { key.into() } else { hex(&Sha256::digest(key)).into() }
+    if key.len() <= LONGEST_KEY { key.into() } else { digest(key).into() }
 }
 
 /// How a client is counted. One IPv6 customer has at least a /64 to move around in.

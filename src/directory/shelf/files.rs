@@ -3,12 +3,10 @@
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
-use sha2::{Digest, Sha256};
-
 use super::Shelf;
 use crate::config::Config;
 use crate::directory::template::{Template, file_name};
-use crate::message::compose::hex;
+use crate::message::compose::digest;
 use crate::site::{Mailbox, Site};
 use crate::text_file::{Loader, read_bytes, replace};
 
@@ -22,7 +20,7 @@ const DIGEST: &str = "%-";
 pub fn script_path(folder: &Path, name: &str) -> PathBuf {
     match file_name(name) {
         stem if stem.len() <= 240 => folder.join(stem + ".sieve"),
-        _ => folder.join(format!("{DIGEST}{}.sieve", hex(&Sha256::digest(name)))),
+        _ => folder.join(format!("{DIGEST}{}.sieve", digest(name))),
     }
 }
 

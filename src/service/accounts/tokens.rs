@@ -3,13 +3,11 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use sha2::{Digest, Sha256};
-
 use super::Accounts;
 use crate::address::Address;
 use crate::clock::{MINUTE, Time};
 use crate::database::{Result, Sql, params};
-use crate::message::compose::{hex, random_token};
+use crate::message::compose::{digest, random_token};
 use crate::site::Mailbox;
 
 #[derive(Clone, Copy)]
@@ -25,10 +23,6 @@ impl Purpose {
             Self::Recovery => "recovery",
         }
     }
-}
-
-fn digest(token: &str) -> String {
-    hex(&Sha256::digest(token))
 }
 
 impl Accounts<'_> {
