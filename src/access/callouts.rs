@@ -52,9 +52,7 @@ impl Ledger {
     /// A recipient was accepted, so the attempt counts after all.
     pub async fn confirm(&mut self, state: &State, now: Time) {
         self.charges.clear();
-        for Pending { space, key, operation } in std::mem::take(&mut self.refunded) {
-            state.apply(&space, &key, &operation, now).await;
-        }
+        state.record(&std::mem::take(&mut self.refunded), now).await;
     }
 }
 

@@ -6,7 +6,7 @@
 mod callouts;
 pub mod import;
 mod layout;
-mod ldap_url;
+pub mod ldap_url;
 mod lint;
 mod probe;
 mod ruling;

@@ -1,15 +1,23 @@
 //! The strings and input flags that the tables are given.
 
+use std::fmt::{Display, Write};
+
 use super::layout::Kind;
 use crate::address::Address;
 use crate::envelope::{Channel, Client, MailFrom, Origin, RcptTo};
 use crate::mapping::Flags;
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Probe {
     pub text: String,
     pub flags: Flags,
     has_fields: bool,
+}
+
+impl Default for Probe {
+    fn default() -> Self {
+        Self { text: String::with_capacity(128), flags: Flags::default(), has_fields: false }
+    }
 }
 
 /// Who is sending: the part that FROM_ACCESS and the recipient tables share.
@@ -39,8 +47,12 @@ impl Probe {
         if std::mem::replace(&mut self.has_fields, true) {
             self.text.push('|');
         }
-        self.flags = self.flags.with_if(b'|', text.contains('|'));
-        self.text.extend(text.chars().map(|c| if c == '|' || c.is_control() { '?' } else { c }));
+        if text.bytes().all(|byte| byte != b'|' && matches!(byte, b' '..=b'~')) {
+            self.text.push_str(text);
+        } else {
+            self.flags = self.flags.with_if(b'|', text.contains('|'));
+            self.text.extend(text.chars().map(|c| if c == '|' || c.is_control() { '?' } else { c }));
+        }
         self
     }
 
@@ -50,12 +62,17 @@ impl Probe {
         for (ip, port) in
             [(client.server_address, client.server_port), (client.ip(), remote.map(|address| address.port()))]
         {
-            probe.text.push('|');
-            probe.text.extend(ip.map(|ip| ip.to_string()));
-            probe.text.push('|');
-            probe.text.extend(port.map(|port| port.to_string()));
+            probe = probe.plain_field(ip).plain_field(port);
         }
         probe
+    }
+
+    /// For values that can hold no bar. An unknown one is empty.
+    fn plain_field(mut self, value: Option<impl Display>) -> Self {
+        self.text.push('|');
+        // Writing to a string cannot fail.
+        let _ = value.map(|value| write!(self.text, "{value}"));
+        self
     }
 
     fn session(self, submission: &Submission<'_>) -> Self {

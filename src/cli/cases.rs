@@ -24,14 +24,13 @@ use crate::escape::Escaped;
 use crate::message::Message;
 use crate::policy::rehearsal::{Given, GivenClient, RecipientReport, Report, rehearse};
 use crate::policy::{Policy, Surroundings, Verdict};
-use crate::service::record;
 use crate::state::State;
 use crate::text_file::TextFile;
 use crate::trace::{Kind, Stage};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct File {
+pub struct File {
     #[serde(default)]
     case: Vec<Case>,
 }
@@ -238,7 +237,7 @@ impl Case {
             explains: true,
         };
         let report = rehearse(policy, surroundings, &envelope, &message).await;
-        record(&report.marks, state, now).await;
+        state.record(&report.marks, now).await;
         Ok(report)
     }
 }

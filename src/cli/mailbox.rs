@@ -48,10 +48,13 @@ pub struct Messages {
 
 impl Messages {
     pub fn open(path: &Path, limit: u64) -> Result<Self> {
-        let mut reader: Box<dyn BufRead> = match path == Path::new("-") {
-            true => Box::new(io::stdin().lock()),
-            false => Box::new(BufReader::new(File::open(path)?)),
-        };
+        match path == Path::new("-") {
+            true => Self::new(Box::new(io::stdin().lock()), limit),
+            false => Self::new(Box::new(BufReader::new(File::open(path)?)), limit),
+        }
+    }
+
+    pub fn new(mut reader: Box<dyn BufRead>, limit: u64) -> Result<Self> {
         let front = reader.fill_buf()?;
         if front.starts_with(b"\xD0\xCF\x11\xE0") {
             bail!("this is an Outlook .msg file; save the message as .eml");

@@ -9,13 +9,13 @@ macro_rules! say {
 
 mod account;
 mod arguments;
-mod cases;
+pub mod cases;
 mod clients;
 mod cluster;
 mod doctor;
 mod held;
 mod init;
-mod mailbox;
+pub mod mailbox;
 mod replay;
 mod serve;
 mod story;

@@ -18,9 +18,9 @@ const LINE_GOAL: usize = 78;
 pub struct Field {
     /// The name, the colon and the value with its CRLF folds, without the last line end.
     bytes: Box<[u8]>,
-    colon: usize,
-    /// Set once decoded; `None` inside if the bytes are already the text.
-    decoded: OnceLock<Option<Box<str>>>,
+    /// Obsolete syntax allows blanks between here and the colon.
+    name_end: usize,
+    decoded: OnceLock<Box<str>>,
 }
 
 impl PartialEq for Field {
@@ -44,7 +44,7 @@ impl Field {
         bytes.extend_from_slice(name);
         bytes.push(b':');
         push_crlf(&mut bytes, value);
-        Self { bytes: bytes.into(), colon: name.len(), decoded: OnceLock::new() }
+        Self { bytes: bytes.into(), name_end: name.trim_ascii_end().len(), decoded: OnceLock::new() }
     }
 
     /// A field of ours that holds free text: folded, and encoded (RFC 2047) if it must be.
@@ -90,9 +90,8 @@ impl Field {
         &self.bytes
     }
 
-    /// Without the blanks that obsolete syntax allows before the colon.
     pub fn name(&self) -> &[u8] {
-        self.bytes[..self.colon].trim_ascii_end()
+        &self.bytes[..self.name_end]
     }
 
     pub fn is(&self, name: impl AsRef<[u8]>) -> bool {
@@ -101,7 +100,7 @@ impl Field {
 
     /// All that follows the colon.
     pub fn raw_value(&self) -> &[u8] {
-        &self.bytes[self.colon + 1..]
+        &self.bytes[self.name_end..].trim_ascii_start()[1..]
     }
 
     /// The value on one line and trimmed, with its encoded words as they are.
@@ -114,14 +113,10 @@ impl Field {
 
     /// The value as a reader sees it (RFC 5228 §2.7.2).
     pub fn decoded(&self) -> &str {
-        let decoded = self.decoded.get_or_init(|| match self.unfolded() {
-            text if text.contains("=?") => Some(decode_words(&text).trim_end_matches([' ', '\t']).into()),
-            Cow::Owned(text) => Some(text.into()),
-            Cow::Borrowed(_) => None,
-        });
-        decoded
-            .as_deref()
-            .unwrap_or_else(|| str::from_utf8(self.raw_value().trim_ascii()).unwrap_or_default())
+        self.decoded.get_or_init(|| match self.unfolded() {
+            text if text.contains("=?") => decode_words(&text).trim_end_matches([' ', '\t']).into(),
+            text => text.into(),
+        })
     }
 
     pub fn write_to(&self, out: &mut Vec<u8>) {

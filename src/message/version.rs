@@ -43,6 +43,9 @@ impl Hash for Rewritten {
 }
 
 impl Version {
+    pub const ORIGINAL: &Self =
+        &Self { rewritten: None, prepended: Vec::new(), deleted: BTreeSet::new(), appended: Vec::new() };
+
     pub fn rewritten(message: Message) -> Self {
         Self { rewritten: Some(Rewritten(Arc::new(message))), ..Self::default() }
     }
@@ -52,7 +55,7 @@ impl Version {
     }
 
     pub fn is_original(&self) -> bool {
-        *self == Self::default()
+        self == Self::ORIGINAL
     }
 
     /// The message to which the header edits apply.
@@ -61,8 +64,15 @@ impl Version {
     }
 
     pub fn fields<'a>(&'a self, original: &'a Message) -> impl DoubleEndedIterator<Item = &'a Field> + Clone {
-        let kept =
-            self.base(original).fields.iter().enumerate().filter(|(index, _)| !self.deleted.contains(index));
+        self.edit(&self.base(original).fields)
+    }
+
+    /// `fields` under this version's header edits.
+    pub fn edit<'a>(
+        &'a self,
+        fields: &'a [Field],
+    ) -> impl DoubleEndedIterator<Item = &'a Field> + Clone + use<'a> {
+        let kept = fields.iter().enumerate().filter(|(index, _)| !self.deleted.contains(index));
         self.prepended.iter().chain(kept.map(|(_, field)| field)).chain(&self.appended)
     }
 

@@ -25,7 +25,7 @@ use crate::envelope::{Origin, RcptTo};
 use crate::message::{Body, Field, Message};
 use crate::policy::{Answer, Changes, Decision, Depth, Disposition, Policy, Session};
 use crate::reply::{self, Refusal};
-use crate::service::{Service, record};
+use crate::service::Service;
 use crate::state::Pending;
 use crate::trace::{Rule, Stage};
 
@@ -84,12 +84,9 @@ pub async fn serve(mut stream: Stream, service: &Service, mut stop: watch::Recei
             stream.acknowledge();
         } else if stream.write(&connection.out).await.is_ok() {
             connection.out.clear();
-            record(
-                &std::mem::take(&mut connection.marks),
-                &service.surroundings(&connection.policy).state,
-                Time::now(),
-            )
-            .await;
+            if !connection.marks.is_empty() {
+                Box::pin(connection.record_marks()).await;
+            }
         } else {
             return;
         }
@@ -127,9 +124,14 @@ impl<'a> Connection<'a> {
             progress: Progress::None,
             sender: None,
             refusal: None,
-            out: Vec::new(),
+            out: Vec::with_capacity(256),
             marks: Vec::new(),
         }
+    }
+
+    async fn record_marks(&mut self) {
+        let state = self.service.surroundings(&self.policy).state;
+        state.record(&std::mem::take(&mut self.marks), Time::now()).await;
     }
 
     fn is_observing(&self) -> bool {
@@ -143,6 +145,7 @@ impl<'a> Connection<'a> {
 
     async fn packet(&mut self, packet: Packet) {
         let is_silent = match &packet {
+            Packet::Negotiate(offer) => return self.negotiate(offer),
             Packet::Macros(..) | Packet::Abort | Packet::Restart | Packet::Quit => true,
             Packet::Connect { .. } => self.options.contains(ProtoOpts::NOREPLY_CONNECT),
             Packet::Helo(_) => self.options.contains(ProtoOpts::NOREPLY_HELO),
@@ -167,7 +170,6 @@ impl<'a> Connection<'a> {
 
     async fn handle(&mut self, packet: Packet, is_silent: bool) -> Reply {
         match packet {
-            Packet::Negotiate(offer) => return self.negotiate(&offer),
             Packet::Macros(command, pairs) => self.macros.update(command, &pairs),
             Packet::Connect { name, address } => return Box::pin(self.connect(name, address)).await,
             Packet::Helo(name) => self.session.helo(&name),
@@ -191,13 +193,13 @@ impl<'a> Connection<'a> {
                 (self.macros, self.progress, self.sender, self.refusal) =
                     (Macros::default(), Progress::None, None, None);
             }
-            Packet::Other | Packet::Quit => {}
+            Packet::Negotiate(_) | Packet::Other | Packet::Quit => {}
         }
         Reply::Continue
     }
 
     /// Asks only for what the policy can need, since round trips are what a message costs.
-    fn negotiate(&mut self, offer: &OptNegPayload) -> Reply {
+    fn negotiate(&mut self, offer: &OptNegPayload) {
         let needs = self.policy.needs;
         let mut wanted = ProtoOpts::NO_DATA | ProtoOpts::NO_UNKNOWN | ProtoOpts::NOREPLY_HELO;
         wanted.set(ProtoOpts::NOREPLY_CONNECT, !needs.answer_at_connect);
@@ -209,17 +211,14 @@ impl<'a> Connection<'a> {
         };
         (self.options, self.actions) =
             (wanted & offer.opts, (changes::ACTIONS | Actions::REQUEST_MACROS) & offer.actions);
-        let macros = if self.actions.contains(Actions::REQUEST_MACROS) {
-            macros::requests()
-        } else {
-            Default::default()
-        };
-        Reply::OptNeg {
-            version: offer.version.min(PROTOCOL_VERSION),
-            actions: self.actions,
-            opts: self.options,
+        let macros = if self.actions.contains(Actions::REQUEST_MACROS) { macros::REQUESTS } else { &[] };
+        wire::put_negotiation(
+            offer.version.min(PROTOCOL_VERSION),
+            self.actions,
+            self.options,
             macros,
-        }
+            &mut self.out,
+        );
     }
 
     /// Logs an answer and waits out its delay. In observe mode there is no wait.

@@ -1,27 +1,22 @@
 //! What the MTA tells us beside its commands.
 
-use std::collections::HashMap;
 use std::ffi::CString;
 use std::net::SocketAddr;
 
 use indymilter::MacroStage;
 
-use super::wire::c_string;
 use crate::address::{Address, parse_ip};
 use crate::envelope::{Client, MailFrom, Origin, Parameters};
 use crate::text_file::lenient_text;
 
 /// A request replaces the MTA's own list for that stage.
-pub fn requests() -> HashMap<MacroStage, CString> {
-    let requests = [
-        (MacroStage::Connect, "j v {daemon_name} {daemon_addr} {daemon_port}"),
-        (MacroStage::Mail, "i r {auth_authen} {tls_version}"),
-        (MacroStage::Rcpt, "i {rcpt_mailer} {rcpt_host}"),
-        (MacroStage::Eoh, "i"),
-        (MacroStage::Eom, "i"),
-    ];
-    requests.map(|(stage, names)| (stage, c_string(names))).into()
-}
+pub const REQUESTS: &[(MacroStage, &str)] = &[
+    (MacroStage::Connect, "j v {daemon_name} {daemon_addr} {daemon_port}"),
+    (MacroStage::Mail, "i r {auth_authen} {tls_version}"),
+    (MacroStage::Rcpt, "i {rcpt_mailer} {rcpt_host}"),
+    (MacroStage::Eoh, "i"),
+    (MacroStage::Eom, "i"),
+];
 
 #[derive(Debug, Default)]
 pub struct Macros {

@@ -11,7 +11,7 @@ mod changes;
 mod connection;
 mod listener;
 mod log;
-mod macros;
+pub mod macros;
 pub mod wire;
 
 use std::sync::Arc;

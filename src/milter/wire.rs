@@ -7,6 +7,7 @@ use bytes::{Buf, Bytes, BytesMut};
 use indymilter::message::Message;
 use indymilter::message::command::{Command, OptNegPayload};
 use indymilter::message::reply::Reply;
+use indymilter::{Actions, MacroStage, ProtoOpts};
 
 use crate::address::parse_ip;
 
@@ -103,6 +104,25 @@ pub fn put(reply: Reply, out: &mut Vec<u8>) {
     out.extend_from_slice(&buffer);
 }
 
+/// The codec would want the macros as a new map for each connection.
+pub fn put_negotiation(
+    version: u32,
+    actions: Actions,
+    options: ProtoOpts,
+    macros: &[(MacroStage, &str)],
+    out: &mut Vec<u8>,
+) {
+    let length = 13 + macros.iter().map(|(_, names)| 5 + names.len()).sum::<usize>();
+    out.extend((length as u32).to_be_bytes());
+    out.push(b'O');
+    out.extend([version, actions.bits(), options.bits()].map(u32::to_be_bytes).as_flattened());
+    for &(stage, names) in macros {
+        out.extend(i32::from(stage).to_be_bytes());
+        out.extend_from_slice(names.as_bytes());
+        out.push(0);
+    }
+}
+
 /// Nothing that we send holds a NUL; one that did would be left out.
 pub fn c_string(bytes: impl Into<Vec<u8>>) -> CString {
     let mut bytes = bytes.into();
@@ -133,6 +153,16 @@ mod tests {
             let address = expected.map(|text| text.parse().unwrap());
             assert_eq!(decode(b'C', payload.into()), Ok(Packet::Connect { name: "h".into(), address }));
         }
+    }
+
+    #[test]
+    fn a_negotiation_is_written_as_the_codec_writes_it() {
+        let (actions, opts) = (Actions::ADD_HEADER, ProtoOpts::NO_DATA);
+        let (mut ours, mut theirs) = (Vec::new(), Vec::new());
+        put_negotiation(6, actions, opts, &[(MacroStage::Eoh, "i j")], &mut ours);
+        let macros = [(MacroStage::Eoh, c_string("i j"))].into();
+        put(Reply::OptNeg { version: 6, actions, opts, macros }, &mut theirs);
+        assert_eq!(ours, theirs);
     }
 
     proptest! {

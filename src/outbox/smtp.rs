@@ -45,7 +45,7 @@ async fn within<T>(limit: Duration, work: impl Future<Output = io::Result<T>>) -
     tokio::time::timeout(limit, work).await.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
 }
 
-async fn read_response(stream: impl AsyncBufRead + Unpin) -> io::Result<Response> {
+pub async fn read_response(stream: impl AsyncBufRead + Unpin) -> io::Result<Response> {
     let (mut stream, mut lines) = (stream.take(LONGEST_REPLY), Vec::new());
     loop {
         let mut line = Vec::new();

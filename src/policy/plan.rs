@@ -3,6 +3,7 @@
 //! Recipients are grouped by the bytes and the envelope sender that they are to get. One group
 //! stays in the MTA's transaction; the others leave through the outbox.
 
+use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,6 +23,23 @@ use crate::trace::{Kind, Stage, Trace};
 
 fn deliveries(outcomes: &mut [Outcome]) -> impl Iterator<Item = &mut Delivery> {
     outcomes.iter_mut().flat_map(|outcome| &mut outcome.deliveries)
+}
+
+/// The places of the most deliveries that can travel together. In a tie the unedited win, then the first.
+fn largest_group<'a>(deliveries: impl Iterator<Item = (usize, &'a Delivery)> + Clone) -> Vec<usize> {
+    let grouped = deliveries.map(|(place, delivery)| {
+        ((&delivery.version, &delivery.envelope.sender, delivery.travels_alone.then_some(place)), place)
+    });
+    let first = grouped.clone().next().map(|(group, _)| group);
+    if grouped.clone().all(|(group, _)| Some(group) == first) {
+        return grouped.map(|(_, place)| place).collect();
+    }
+    let mut groups = HashMap::<_, Vec<usize>>::new();
+    grouped.for_each(|(group, place)| groups.entry(group).or_default().push(place));
+    let largest = groups
+        .into_iter()
+        .max_by_key(|((version, ..), places)| (places.len(), version.is_original(), Reverse(places[0])));
+    largest.map(|(_, places)| places).unwrap_or_default()
 }
 
 fn all_reject(outcomes: &[Outcome]) -> Option<Refusal> {
@@ -72,26 +90,10 @@ impl Context<'_> {
                 && !delivery.version.is_rewritten()
                 && delivery.envelope.mail_parameters.get("RET") == ret
         };
-        let mut groups = HashMap::<_, (usize, usize)>::new();
-        let group_of = |place: usize, delivery: &Delivery| {
-            (
-                delivery.version.clone(),
-                delivery.envelope.sender.clone(),
-                delivery.travels_alone.then_some(place),
-            )
-        };
-        for (place, delivery) in deliveries(outcomes).enumerate().filter(|(_, delivery)| can_stay(delivery)) {
-            groups.entry(group_of(place, delivery)).or_insert((0, place)).0 += 1;
-        }
-        let largest = groups.into_iter().max_by_key(|((version, ..), (count, first))| {
-            (*count, version.is_original(), usize::MAX - first)
-        });
-        for (place, delivery) in
-            deliveries(outcomes).enumerate().filter(|(_, delivery)| delivery.route == Route::Mta)
-        {
-            if !(can_stay(delivery)
-                && largest.as_ref().is_some_and(|(group, _)| *group == group_of(place, delivery)))
-            {
+        let all = outcomes.iter().flat_map(|outcome| &outcome.deliveries);
+        let staying = largest_group(all.enumerate().filter(|(_, delivery)| can_stay(delivery)));
+        for (place, delivery) in deliveries(outcomes).enumerate() {
+            if delivery.route == Route::Mta && staying.binary_search(&place).is_err() {
                 delivery.route = Route::Outbox;
             }
         }

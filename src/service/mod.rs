@@ -26,7 +26,7 @@ use crate::policy::{Decision, Policy, Surroundings};
 use crate::reply::Refusal;
 use crate::site::Site;
 use crate::spool::CopyState;
-use crate::state::{Pending, State};
+use crate::state::State;
 use crate::trace::Rule;
 
 pub fn route<'a>(config: &'a Config, site: &'a Site) -> Route<'a> {
@@ -101,11 +101,5 @@ impl Service {
             self.stores.outbox.wake();
         }
         Ok(())
-    }
-}
-
-pub async fn record(marks: &[Pending], state: &State, now: Time) {
-    for Pending { space, key, operation } in marks {
-        state.apply(space, key, operation, now).await;
     }
 }

@@ -23,6 +23,16 @@ impl Comparator {
         }
     }
 
+    /// Allocates nothing, but at worst takes the length of `text` times that of `part`.
+    pub fn short_contains(self, text: &[u8], part: &[u8]) -> bool {
+        let Some(first) = part.first() else { return true };
+        let starts = memchr::memchr2_iter(first.to_ascii_lowercase(), first.to_ascii_uppercase(), text);
+        starts.filter_map(|at| text.get(at..at + part.len())).any(|candidate| match self {
+            Self::Casemap => candidate.eq_ignore_ascii_case(part),
+            Self::Octet | Self::Numeric => candidate == part,
+        })
+    }
+
     /// The form in which equal substrings are equal bytes.
     pub fn fold(self, text: &[u8]) -> Cow<'_, [u8]> {
         match self {
@@ -173,6 +183,15 @@ mod tests {
             let expected = groups.is_match().then(|| groups.iter().skip(1).map(|span| span.unwrap().range()).collect());
             let found = Glob::new(pattern.as_bytes()).captures(value.as_bytes(), &mut Budget::new(Duration::MAX));
             prop_assert_eq!(found.unwrap(), expected);
+        }
+
+        #[test]
+        fn a_short_search_agrees_with_the_long_one(text in "[aAb_é]{0,8}", part in "[aAb_é]{0,3}") {
+            for comparator in [Comparator::Octet, Comparator::Casemap] {
+                let (text, part) = (text.as_bytes(), part.as_bytes());
+                let found = memchr::memmem::find(&comparator.fold(text), &comparator.fold(part));
+                prop_assert_eq!(comparator.short_contains(text, part), found.is_some());
+            }
         }
 
         #[test]

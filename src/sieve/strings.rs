@@ -5,6 +5,11 @@
 use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
 
+use smallvec::SmallVec;
+
+/// Most lists in a script have one string, and most tests find one value.
+pub type Values<'a> = SmallVec<[Cow<'a, [u8]>; 2]>;
+
 /// A longer value is cut, as RFC 5229 §6 allows.
 pub const MAX_VALUE: usize = 64 << 10;
 pub const MAX_VARIABLES: usize = 256;
@@ -225,14 +230,17 @@ impl Scope {
         Ok(out.into())
     }
 
-    pub fn expand_all<'a>(&self, strings: &'a [Str]) -> Result<Vec<Cow<'a, [u8]>>, String> {
-        let mut total = 0;
-        let expand = |string| {
+    pub fn expand_all<'a>(&self, strings: &'a [Str]) -> Result<Values<'a>, String> {
+        let (mut values, mut total) = (Values::with_capacity(strings.len()), 0);
+        for string in strings {
             let value = self.expand(string)?;
             total += value.len();
-            if total > MAX_EXPANSION { Err(too_long()) } else { Ok(value) }
-        };
-        strings.iter().map(expand).collect()
+            if total > MAX_EXPANSION {
+                return Err(too_long());
+            }
+            values.push(value);
+        }
+        Ok(values)
     }
 }
 

@@ -115,6 +115,12 @@ impl State {
         }
     }
 
+    pub async fn record(&self, changes: &[Pending], now: Time) {
+        for Pending { space, key, operation } in changes {
+            self.apply(space, key, operation, now).await;
+        }
+    }
+
     pub async fn get(&self, space: &Space, key: &str, now: Time) -> Option<String> {
         self.apply(space, key, &Operation::Get, now).await
     }

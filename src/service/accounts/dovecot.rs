@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use base64::Engine;
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 
 use crate::lookup::Lookup;
@@ -14,8 +14,13 @@ use crate::lookup::Lookup;
 /// Dovecot delays a wrong answer by up to 15 seconds.
 const TIMEOUT: Duration = Duration::from_secs(25);
 
-async fn ask(socket: &Path, name: &str, password: &str, client: IpAddr) -> io::Result<Option<String>> {
-    let (reader, mut writer) = UnixStream::connect(socket).await?.into_split();
+pub async fn ask(
+    stream: impl AsyncRead + AsyncWrite,
+    name: &str,
+    password: &str,
+    client: IpAddr,
+) -> io::Result<Option<String>> {
+    let (reader, mut writer) = tokio::io::split(stream);
     let response = base64::prelude::BASE64_STANDARD.encode(format!("\0{name}\0{password}"));
     writer.write_all(format!("VERSION\t1\t2\nCPID\t{}\n", std::process::id()).as_bytes()).await?;
     let mut lines = BufReader::new(reader.take(64 << 10)).lines();
@@ -43,10 +48,8 @@ pub async fn check(socket: &Path, name: &str, password: &str, client: IpAddr) ->
     if password.is_empty() || password.contains('\0') {
         return Lookup::Missing;
     }
-    match tokio::time::timeout(TIMEOUT, ask(socket, name, password, client))
-        .await
-        .unwrap_or_else(|late| Err(late.into()))
-    {
+    let answer = async { ask(UnixStream::connect(socket).await?, name, password, client).await };
+    match tokio::time::timeout(TIMEOUT, answer).await.unwrap_or_else(|late| Err(late.into())) {
         Ok(user) => user.into(),
         Err(error) => Lookup::failed("dovecot", &socket.to_string_lossy(), error),
     }

@@ -1,6 +1,6 @@
 //! The people who log in to ManageSieve and the console. An account is named by its mailbox.
 
-mod dovecot;
+pub mod dovecot;
 mod login;
 mod password;
 mod tokens;

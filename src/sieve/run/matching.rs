@@ -1,18 +1,18 @@
 //! Holds values against a test's keys.
 
-use std::borrow::Cow;
-
 use super::{Machine, Step};
 use crate::sieve::compare::{Budget, Glob, Relation};
 use crate::sieve::library::Library;
 use crate::sieve::program::{MatchType, Matching};
 use crate::sieve::regex::Regex;
-use crate::sieve::strings::MAX_VALUE;
+use crate::sieve::strings::{MAX_VALUE, Values};
 use crate::text_file::lenient_text;
 
 /// A regular expression cannot be interrupted, so its worst case is bounded beforehand: states
 /// times bytes.
 const MAX_REGEX_WORK: usize = 200_000_000;
+/// Up to this length, a value is searched where it lies.
+const SHORT_VALUE: usize = 128;
 /// `${0}` to `${9}` are required (RFC 5229 §6); a few more are allowed.
 const MAX_MATCH_VARIABLES: usize = 32;
 
@@ -22,7 +22,7 @@ pub type Captures = Option<Vec<Vec<u8>>>;
 /// A test's keys, with their variables expanded.
 pub struct Keys<'a> {
     pub matching: &'a Matching,
-    pub keys: Vec<Cow<'a, [u8]>>,
+    pub keys: Values<'a>,
     built: Vec<Option<Regex>>,
 }
 
@@ -57,11 +57,7 @@ impl Keys<'_> {
         budget: &mut Budget,
     ) -> Result<Option<Captures>, String> {
         let Matching { kind, comparator, .. } = *self.matching;
-        let folded = if matches!(kind, MatchType::Contains | MatchType::Matches) {
-            comparator.fold(value)
-        } else {
-            value.into()
-        };
+        let folded = std::cell::LazyCell::new(|| comparator.fold(value));
         let keep = |part: &[u8]| part[..part.len().min(MAX_VALUE)].to_vec();
         for (index, key) in self.keys.iter().enumerate() {
             budget.spend(value.len() + key.len())?;
@@ -69,6 +65,9 @@ impl Keys<'_> {
                 MatchType::Is => comparator.order(value, key).is_eq().then_some(None),
                 MatchType::Value(relation) | MatchType::Count(relation) => {
                     relation.holds(comparator.order(value, key)).then_some(None)
+                }
+                MatchType::Contains if value.len() <= SHORT_VALUE => {
+                    comparator.short_contains(value, key).then_some(None)
                 }
                 MatchType::Contains => memchr::memmem::find(&folded, &comparator.fold(key)).map(|_| None),
                 MatchType::Matches => {

@@ -127,7 +127,7 @@ pub async fn run(script: &Arc<Script>, world: World<'_>, carried: Carried) -> Ru
         head_size: world.message.fields.iter().map(|field| field.bytes().len()).sum(),
         is_personal: false,
         scripts: Vec::new(),
-        visits: Vec::new(),
+        visits: Vec::with_capacity(script.operations.len().min(32)),
         including: Vec::new(),
         included: HashSet::new(),
     };

@@ -3,25 +3,25 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
+use smallvec::{SmallVec, smallvec};
+
 use super::{Machine, Step};
 use crate::address::Address;
 use crate::message::addresses::parse_list;
-use crate::message::mime::ContentType;
+use crate::message::mime::{ContentType, Part};
 use crate::message::{Field, Version};
 use crate::sieve::program::{
     AddressPart, Depth, Fields, MatchType, Matching, MimeValue, PartScope, Privilege, Script, Source, Test,
     UniqueId, Zone,
 };
 use crate::sieve::run::World;
-use crate::sieve::strings::{Scope, Str};
+use crate::sieve::strings::{Scope, Str, Values};
 use crate::sieve::{action, date};
 use crate::state::{Operation, Pending, Space};
 use crate::text_file::lenient_text;
 
 /// The most message ids that `duplicate` remembers.
 const DUPLICATES: usize = 500_000;
-
-type Values<'a> = Vec<Cow<'a, [u8]>>;
 
 fn owned<'a>(text: impl Into<String>) -> Cow<'a, [u8]> {
     text.into().into_bytes().into()
@@ -55,9 +55,8 @@ impl Machine<'_> {
             Test::Body(transform, matching) => self.body(transform, matching)?,
             Test::Exists(fields) => {
                 let (view, names) = (self.view(), self.scope.expand_all(&fields.names)?);
-                let has_all =
-                    |head: &Vec<&Field>| names.iter().all(|name| head.iter().any(|field| field.is(name)));
-                view.heads(fields.scope)?.iter().any(has_all)
+                view.heads(fields.scope)?
+                    .any(|head| names.iter().all(|name| head.clone().any(|field| field.is(name))))
             }
             Test::Size { is_over, limit } => {
                 let size = self.version().size(self.world.message);
@@ -113,8 +112,8 @@ impl Machine<'_> {
             return Ok(keys.count_holds(relation, values.iter().filter(counts).count()));
         }
         let found = values
-            .iter()
-            .find_map(|value| keys.find(value, self.world.library, &mut self.budget).transpose())
+            .into_iter()
+            .find_map(|value| keys.find(&value, self.world.library, &mut self.budget).transpose())
             .transpose()?;
         let Some(captures) = found else { return Ok(false) };
         if let Some(captures) = captures {
@@ -170,31 +169,38 @@ pub(super) fn flag_list(text: &[u8]) -> impl Iterator<Item = &[u8]> {
 
 impl<'a> View<'a> {
     /// The fields of each part in `scope`.
-    fn heads(&self, scope: PartScope) -> Step<Vec<Vec<&'a Field>>> {
-        let top = || self.version.fields(self.world.message).collect();
-        if scope == PartScope::Message || (scope == PartScope::Part && self.part == 0) {
-            return Ok(vec![top()]);
-        }
-        let parts = self.version.base(self.world.message).parts()?;
-        let Some(part) = parts.get(self.part) else { return Ok(Vec::new()) };
-        let end = if scope == PartScope::Part { self.part + 1 } else { part.after };
-        Ok((self.part..end)
-            .map(|index| if index == 0 { top() } else { parts[index].fields.iter().collect() })
-            .collect())
+    fn heads(
+        &self,
+        scope: PartScope,
+    ) -> Step<impl Iterator<Item = impl Iterator<Item = &'a Field> + Clone + use<'a>> + use<'a>> {
+        let (version, message) = (self.version, self.version.base(self.world.message));
+        let (parts, places) = if scope == PartScope::Message || (scope == PartScope::Part && self.part == 0) {
+            (&[][..], 0..1)
+        } else {
+            let parts = message.parts()?;
+            let end = |part: &Part| if scope == PartScope::Part { self.part + 1 } else { part.after };
+            (parts, self.part..parts.get(self.part).map_or(0, end))
+        };
+        Ok(places.map(move |place| match place {
+            0 => version.edit(&message.fields),
+            _ => Version::ORIGINAL.edit(&parts[place].fields),
+        }))
     }
 
     /// The fields that a test names, each with its place in its part.
-    pub fn fields(&self, fields: &Fields) -> Step<Vec<(usize, &'a Field)>> {
+    pub fn fields(&self, fields: &Fields) -> Step<SmallVec<[(usize, &'a Field); 2]>> {
         const MOST: usize = 1_000_000;
-        let (names, mut found) = (self.scope.expand_all(&fields.names)?, Vec::new());
+        let (names, mut found) = (self.scope.expand_all(&fields.names)?, SmallVec::new());
         for head in self.heads(fields.scope)? {
-            let named = names
+            let mut named = names
                 .iter()
-                .flat_map(|name| head.iter().copied().enumerate().filter(move |(_, field)| field.is(name)));
+                .flat_map(|name| head.clone().enumerate().filter(move |(_, field)| field.is(name)));
             match fields.index {
-                None => found.extend(named.take(MOST)),
-                Some(index) if index.from_end => found.extend(named.rev().nth(index.number - 1)),
-                Some(index) => found.extend({ named }.nth(index.number - 1)),
+                None => named.take(MOST).for_each(|field| found.push(field)),
+                Some(index) if index.from_end => {
+                    found.extend(named.clone().count().checked_sub(index.number).and_then(|n| named.nth(n)));
+                }
+                Some(index) => found.extend(named.nth(index.number - 1)),
             }
         }
         Ok(found)
@@ -245,7 +251,7 @@ impl<'a> View<'a> {
             Source::Strings(strings) => values = self.scope.expand_all(strings)?,
             Source::Environment(name) => {
                 let name = lenient_text(&self.scope.expand(name)?).to_ascii_lowercase();
-                return Ok((world.environment)(&name).map(|value| vec![owned(value)]));
+                return Ok((world.environment)(&name).map(|value| smallvec![owned(value)]));
             }
             Source::Flags(variables) => values.extend(
                 variables.iter().flat_map(|variable| flag_list(self.scope.get(variable))).map(Cow::from),
@@ -263,7 +269,7 @@ impl<'a> View<'a> {
             Source::NotifyCapability { method, capability } => {
                 let is_known = action::mailto(&self.scope.expand(method)?).is_ok()
                     && self.scope.expand(capability)?.eq_ignore_ascii_case(b"online");
-                return Ok(is_known.then(|| vec![owned("maybe")]));
+                return Ok(is_known.then(|| smallvec![owned("maybe")]));
             }
         }
         Ok(Some(values))

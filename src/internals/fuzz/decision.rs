@@ -1,0 +1,80 @@
+//! The path from a policy's files and a message to a decision.
+
+use std::path::PathBuf;
+use std::sync::{Arc, LazyLock};
+
+use tokio::runtime::{Builder, Runtime};
+
+use crate::clock::Clock;
+use crate::dns::{Dns, Zone};
+use crate::message::Message;
+use crate::policy::rehearsal::{Given, rehearse};
+use crate::policy::{Policy, Surroundings};
+use crate::text_file::Loader;
+
+const SETTINGS: &str = "
+    site = { domains = ['example.org'], aliases = 'aliases' }
+    access = { mappings = 'mappings', general = 'general' }
+    sieve = { system = 'script', fileinto = '$U+$S@$D', time_limit = '200ms' }
+    protection.blacklist = 'address-list'
+    list_commands.addresses = ['lists@example.org']
+    list.'dev@example.org' = { access_rules = 'list-rules', members = 'list-members' }";
+
+/// The policy in which a target replaces one file.
+const FILES: [(&str, &str); 8] = [
+    ("settings", SETTINGS),
+    ("script", ""),
+    ("mappings", "FROM_ACCESS\n *|MAIL|*|*|*  ${FROM|$3}\n"),
+    ("general", ""),
+    ("aliases", ""),
+    ("address-list", ""),
+    ("list-rules", ""),
+    ("list-members", ""),
+];
+
+pub(super) static RUNTIME: LazyLock<Runtime> =
+    LazyLock::new(|| Builder::new_current_thread().enable_all().build().expect("a runtime"));
+
+static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
+    let folder = tempfile::tempdir().expect("a scratch folder").keep();
+    FILES.iter().for_each(|(name, text)| std::fs::write(folder.join(name), text).expect("room for a file"));
+    folder
+});
+
+fn load() -> Option<Arc<Policy>> {
+    let (mut loader, _inside) = (Loader::default(), RUNTIME.enter());
+    let policy = Policy::load(&FOLDER.join("settings"), &mut loader);
+    std::hint::black_box(loader.report.to_string());
+    policy.map(Arc::new)
+}
+
+/// The input is the file called `name`, a NUL and a message.
+pub(super) fn with_file(name: &str, input: &[u8]) {
+    let (file, message) = input.split_at(memchr::memchr(0, input).unwrap_or(input.len()));
+    std::fs::write(FOLDER.join(name), file).expect("room for a file");
+    if let Some(policy) = load() {
+        decide(&policy, message.get(1..).unwrap_or_default());
+    }
+}
+
+pub(super) fn with_message(message: &[u8]) {
+    static POLICY: LazyLock<Arc<Policy>> = LazyLock::new(|| load().expect("a sound policy"));
+    decide(&POLICY, message);
+}
+
+/// The message goes to a person, a list and the list manager.
+fn decide(policy: &Arc<Policy>, message: &[u8]) {
+    let message = Message::parse(message);
+    let to = ["ann", "dev", "lists"].map(|name| format!("{name}@example.org")).into();
+    let Ok(envelope) = Given { to, ..Given::default() }.complete(&message) else { return };
+    let surroundings = Surroundings {
+        state: Arc::default(),
+        dns: Arc::new(Dns::Fixed(Zone::default())),
+        clock: Clock::System,
+        is_live: false,
+        explains: true,
+        draft: None,
+    };
+    let report = RUNTIME.block_on(rehearse(policy, surroundings, &envelope, &message));
+    assert!(!report.recipients.is_empty(), "the recipients are accounted for");
+}

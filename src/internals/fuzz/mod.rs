@@ -1,0 +1,118 @@
+//! The fuzz targets, one for each parser. `fuzz/run` starts each from the seed of the same name.
+
+mod decision;
+
+use std::hint::black_box;
+use std::io::Cursor;
+use std::net::Ipv4Addr;
+
+use futures_util::FutureExt;
+
+use self::decision::{RUNTIME, with_file};
+use crate::access::import::{Format, import};
+use crate::access::ldap_url;
+use crate::address::Address;
+use crate::cli::{cases, mailbox};
+use crate::config::document;
+use crate::diagnostic::Report;
+use crate::directory::template::Template;
+use crate::mapping::{Author, Text};
+use crate::message::{Message, addresses};
+use crate::milter::macros::Macros;
+use crate::milter::wire::Packet;
+use crate::outbox::smtp;
+use crate::service::accounts::dovecot;
+use crate::text_file::{TextFile, lenient_text};
+use crate::{managesieve, milter};
+
+pub type Target = fn(&[u8]);
+
+pub fn target(name: &str) -> Option<Target> {
+    Some(match name {
+        "milter" => milter,
+        "managesieve" => managesieve,
+        "server-replies" => server_replies,
+        "address" => address,
+        "message" => |input| read_all(&Message::parse(input)),
+        "mbox" => mbox,
+        "cases" => |input| file(input, document::parse::<cases::File>),
+        "import" => |input| {
+            file(input, |file, report| {
+                [Format::Sendmail, Format::Cidr].map(|form| import(file, form, report))
+            })
+        },
+        "templates" => |input| file(input, |file, _| templates(&file.text)),
+        "settings" => |input| with_file("settings", input),
+        "script" => |input| with_file("script", input),
+        "mappings" => |input| with_file("mappings", input),
+        "general" => |input| with_file("general", input),
+        "aliases" => |input| with_file("aliases", input),
+        "address-list" => |input| with_file("address-list", input),
+        "list-rules" => |input| with_file("list-rules", input),
+        "list-members" => |input| with_file("list-members", input),
+        "list-commands" => decision::with_message,
+        _ => return None,
+    })
+}
+
+/// Reads the input as a file that a user saved, and words whatever is wrong with it.
+fn file<T>(input: &[u8], parse: impl FnOnce(&TextFile, &mut Report) -> T) {
+    let mut report = Report::default();
+    let parsed = TextFile::decode("input", input.into(), &mut report).map(|file| parse(&file, &mut report));
+    black_box((parsed.map_err(|error| error.to_string()).ok(), report.to_string()));
+}
+
+fn milter(input: &[u8]) {
+    let (mut buffer, mut macros) = (input.into(), Macros::default());
+    while let Ok(Some(packet)) = milter::wire::take(&mut buffer) {
+        match packet {
+            Packet::Macros(command, pairs) => macros.update(command, &pairs),
+            Packet::Connect { name, address } => drop(macros.client(name, address)),
+            Packet::Mail(arguments) | Packet::Rcpt(arguments) => {
+                let parameters = macros.mail(&arguments).parameters;
+                black_box(parameters.decoded("ORCPT"));
+                assert!(!parameters.to_string().contains(['\r', '\n']), "a parameter stays on its line");
+            }
+            _ => {}
+        }
+    }
+}
+
+fn managesieve(mut input: &[u8]) {
+    while let Some(Ok(_)) = managesieve::wire::read(&mut input, 100).now_or_never() {}
+}
+
+fn server_replies(input: &[u8]) {
+    let mut rest = input;
+    while let Some(Ok(response)) = smtp::read_response(&mut rest).now_or_never() {
+        assert!(!response.to_string().contains(char::is_control), "a reply stays on its line");
+    }
+    let stream = tokio::io::join(input, tokio::io::sink());
+    black_box(RUNTIME.block_on(dovecot::ask(stream, "ann", "secret", Ipv4Addr::LOCALHOST.into())).ok());
+}
+
+fn address(input: &[u8]) {
+    let (address, text) = (Address::from_path(input), lenient_text(input));
+    assert!(!address.spelling().iter().any(u8::is_ascii_control), "an address stays on its line");
+    assert_eq!(Address::from_path(&address.path()).spelling(), address.spelling());
+    black_box((text.parse::<Address>().ok(), addresses::parse_list(&text), addresses::find_all(&text)));
+}
+
+fn read_all(message: &Message) {
+    message.fields.iter().for_each(|field| _ = black_box(field.decoded()));
+    for part in message.parts().unwrap_or_default() {
+        assert!(message.text(part).is_ok(), "every part can be read");
+    }
+}
+
+fn mbox(input: &[u8]) {
+    let Ok(messages) = mailbox::Messages::new(Box::new(Cursor::new(input.to_vec())), 1000) else { return };
+    assert!(messages.take(input.len() + 2).count() <= input.len() + 1, "reading comes to an end");
+}
+
+fn templates(text: &str) {
+    black_box((
+        Template::parse(text).ok(),
+        ldap_url::parse(&Text::new(text, Author::Operator), "dc=example"),
+    ));
+}
