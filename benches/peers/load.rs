@@ -20,18 +20,30 @@ pub fn body(size: usize) -> Vec<u8> {
         .collect()
 }
 
+const TEXT: &str = "text/plain";
+pub const MIXED: &str = "multipart/mixed; boundary=b";
+
+/// A short text and an attachment in base64, which is how real mail comes to be large.
+pub fn with_attachment(size: usize) -> Vec<u8> {
+    let line = |_| [&[(); 76].map(|()| fastrand::alphanumeric() as u8)[..], b"\r\n"].concat();
+    let front = "--b\r\n\r\nIt is attached.\r\n--b\r\nContent-Type: application/octet-stream\r\n\
+                 Content-Transfer-Encoding: base64\r\n\r\n";
+    front.bytes().chain((0..size / 78).flat_map(line)).chain(*b"--b--\r\n").collect()
+}
+
 /// Fifteen fields.
 pub fn head(subject: &str) -> String {
     let others: String = (0..8).map(|number| format!("X-Field-{number}: some ordinary value\n")).collect();
     format!(
         "From: Shop <shop@example.com>\nTo: ann@example.org\nSubject: {subject}\nDate: Mon, 5 Jan 2026 09:00:00 +0000\n\
-         Message-ID: <1@example.com>\nMIME-Version: 1.0\nContent-Type: text/plain\n{others}"
+         Message-ID: <1@example.com>\nMIME-Version: 1.0\nContent-Type: {TEXT}\n{others}"
     )
 }
 
 #[derive(Clone, Copy)]
 pub struct Load<'a> {
     pub clients: usize,
+    pub content_type: &'a str,
     pub body: &'a [u8],
     /// Recipients are drawn from this many users.
     pub users: usize,
@@ -40,7 +52,7 @@ pub struct Load<'a> {
 
 impl Load<'static> {
     pub fn plain() -> Self {
-        Self { clients: 8, body: &BODY, users: 1, answer: "accept" }
+        Self { clients: 8, content_type: TEXT, body: &BODY, users: 1, answer: "accept" }
     }
 }
 
@@ -57,7 +69,8 @@ impl Load<'_> {
 
     /// Messages a second.
     pub fn rate(&self, socket: &Path) -> f64 {
-        let (started, head) = (Instant::now(), head("An ordinary subject of ordinary length"));
+        let head = head("An ordinary subject of ordinary length").replace(TEXT, self.content_type);
+        let started = Instant::now();
         let client = || {
             (0..10_000_000)
                 .take_while(|_| started.elapsed() < ROUND)

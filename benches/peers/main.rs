@@ -10,7 +10,7 @@ use std::hint::black_box;
 use std::process::Command;
 
 use self::filters::{Peer, Sievegate, UNIX, site, subnet, verify};
-use self::load::{BODY, Load, alternate, body, head, seconds};
+use self::load::{BODY, Load, MIXED, alternate, body, head, seconds, with_attachment};
 use self::support::milter::Milter;
 use self::support::mta::Mta;
 use self::support::servers::Daemon;
@@ -76,7 +76,7 @@ fn speed() {
         rspamd_rate,
         "a second",
     );
-    let large = Load { body: &body(10 << 20), ..plain };
+    let large = Load { content_type: MIXED, body: &with_attachment(10 << 20), ..plain };
     let [our_rate, rspamd_rate] =
         alternate([&|| large.rate(&ours.socket()), &|| large.rate(&rspamd.socket())]);
     compare("10 MB messages, header rules only", our_rate, "Rspamd", rspamd_rate, "a second");

@@ -8,8 +8,12 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 /// The most that is kept in memory, and the size of the pieces in which a file is read.
 pub const CHUNK: usize = 256 << 10;
+/// A smaller read of the file fetches this much, so that many small parts cost few system calls.
+const READ_AHEAD: u64 = 16 << 10;
 
 #[derive(Debug)]
 pub struct Body {
@@ -17,13 +21,15 @@ pub struct Body {
     file: Option<File>,
     in_file: u64,
     tail: Vec<u8>,
+    /// The offset and bytes of what was last read ahead. The file only grows, so they stay true.
+    ahead: Mutex<(u64, Vec<u8>)>,
     scratch: Arc<Path>,
 }
 
 impl Body {
     /// `scratch` is the folder for the file. The system's may be a RAM disk.
     pub fn new(scratch: Arc<Path>) -> Self {
-        Self { file: None, in_file: 0, tail: Vec::new(), scratch }
+        Self { file: None, in_file: 0, tail: Vec::new(), ahead: Mutex::default(), scratch }
     }
 
     /// Stays in memory whatever its size.
@@ -52,8 +58,20 @@ impl Body {
         let Some(file) = self.file.as_ref().filter(|_| start < self.in_file) else {
             return Ok(tail.into());
         };
-        let mut bytes = vec![0; (end.min(self.in_file) - start) as usize];
-        file.read_exact_at(&mut bytes, start)?;
+        let fetch = |end: u64| {
+            let mut bytes = vec![0; (end.min(self.in_file) - start) as usize];
+            file.read_exact_at(&mut bytes, start).map(|()| bytes)
+        };
+        let end = end.min(self.in_file);
+        let mut bytes = if end - start < READ_AHEAD {
+            let (at, ahead) = &mut *self.ahead.lock();
+            if start < *at || end > *at + ahead.len() as u64 {
+                (*at, *ahead) = (start, fetch(start + READ_AHEAD)?);
+            }
+            ahead[(start - *at) as usize..(end - *at) as usize].to_vec()
+        } else {
+            fetch(end)?
+        };
         bytes.extend_from_slice(tail);
         Ok(bytes.into())
     }
@@ -153,6 +171,12 @@ mod tests {
         bytes.chunks(65_535).for_each(|chunk| body.write_all(chunk).unwrap());
         assert!(body.tail.len() <= CHUNK && body.in_file > 0);
         assert_eq!(body.read(7..body.len() - 3).unwrap(), &bytes[7..bytes.len() - 3]);
+        let mut rng = fastrand::Rng::with_seed(1);
+        for near in [0, READ_AHEAD as usize, body.in_file as usize, bytes.len()].repeat(200) {
+            let start = rng.usize(near.saturating_sub(100)..=near);
+            let end = bytes.len().min(start + rng.usize(..200));
+            assert_eq!(body.read(start as u64..end as u64).unwrap(), &bytes[start..end]);
+        }
         let mut count = 0;
         let each = |at: u64, line: &[u8]| {
             assert_eq!(line, format!("line {count}\r\n").as_bytes());

@@ -5,19 +5,19 @@ use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bytes::BytesMut;
 use futures_util::FutureExt;
 use indymilter::message::PROTOCOL_VERSION;
 use indymilter::message::command::OptNegPayload;
 use indymilter::message::reply::Reply;
 use indymilter::{Actions, ProtoOpts};
+use socket2::Socket;
 use tokio::sync::watch;
 
 use super::changes;
-use super::listener::Stream;
 use super::log::Log;
 use super::macros::{self, Macros};
-use super::wire::{self, Packet};
+use super::stream::Stream;
+use super::wire::{self, Inbox, Packet};
 use crate::address::Address;
 use crate::clock::Time;
 use crate::config::Mode;
@@ -33,7 +33,6 @@ use crate::trace::{Rule, Stage};
 const IDLE: Duration = Duration::from_secs(7210);
 /// While draining, how long a connection between messages may take to start one.
 const GRACE: Duration = Duration::from_millis(500);
-const READ_SIZE: usize = 8 << 10;
 
 /// How far the message under way has come.
 enum Progress {
@@ -65,15 +64,19 @@ struct Connection<'a> {
     marks: Vec<Pending>,
 }
 
-pub async fn serve(mut stream: Stream, service: &Service, mut stop: watch::Receiver<bool>) {
-    let (mut connection, mut buffer) = (Connection::new(service), BytesMut::new());
+pub async fn serve(socket: Socket, is_tcp: bool, service: &Service, mut stop: watch::Receiver<bool>) {
+    let (mut connection, mut inbox) = (Connection::new(service), Inbox::default());
+    let stream = match Stream::open(socket, is_tcp, &mut inbox) {
+        Ok(stream) => stream,
+        Err(error) => return tracing::error!(%error, "cannot accept a connection"),
+    };
     let (mut is_draining, mut was_active) = (*stop.borrow(), true);
     let draining = stop.changed();
     let timer = tokio::time::sleep(IDLE);
     tokio::pin!(draining, timer);
     loop {
         loop {
-            match wire::take(&mut buffer) {
+            match inbox.take() {
                 Ok(None) => break,
                 Ok(Some(Packet::Quit)) => return drop(stream.write(&connection.out).await),
                 Ok(Some(packet)) => connection.packet(packet).await,
@@ -90,14 +93,10 @@ pub async fn serve(mut stream: Stream, service: &Service, mut stop: watch::Recei
         } else {
             return;
         }
-        buffer.reserve(READ_SIZE / 4);
-        if buffer.capacity() < READ_SIZE / 2 {
-            buffer.reserve(READ_SIZE);
-        }
         let is_idle = matches!(connection.progress, Progress::None);
         tokio::select! {
             biased;
-            read = stream.read(&mut buffer) => match read {
+            read = stream.read(&mut inbox) => match read {
                 Ok(1..) => was_active = true,
                 Ok(0) | Err(_) => return,
             },
@@ -143,7 +142,7 @@ impl<'a> Connection<'a> {
         Log { stage, queue_id, client, sender: self.sender.as_ref(), is_observing: self.is_observing() }
     }
 
-    async fn packet(&mut self, packet: Packet) {
+    async fn packet(&mut self, packet: Packet<'_>) {
         let is_silent = match &packet {
             Packet::Negotiate(offer) => return self.negotiate(offer),
             Packet::Macros(..) | Packet::Abort | Packet::Restart | Packet::Quit => true,
@@ -168,22 +167,22 @@ impl<'a> Connection<'a> {
         }
     }
 
-    async fn handle(&mut self, packet: Packet, is_silent: bool) -> Reply {
+    async fn handle(&mut self, packet: Packet<'_>, is_silent: bool) -> Reply {
         match packet {
-            Packet::Macros(command, pairs) => self.macros.update(command, &pairs),
+            Packet::Macros(command, pairs) => self.macros.update(command, pairs),
             Packet::Connect { name, address } => return Box::pin(self.connect(name, address)).await,
             Packet::Helo(name) => self.session.helo(&name),
             Packet::Mail(arguments) => return Box::pin(self.mail(&arguments)).await,
             Packet::Rcpt(arguments) => return Box::pin(self.rcpt(&arguments, is_silent)).await,
-            Packet::Header { name, value } => self.header(&name, &value),
+            Packet::Header { name, value } => self.header(name, value),
             Packet::EndOfHeader => return Box::pin(self.end_of_header()).await,
             Packet::Body(chunk) => {
-                self.body(&chunk);
+                self.body(chunk);
                 if !matches!(self.progress, Progress::Body(..)) && self.options.contains(ProtoOpts::SKIP) {
                     return Reply::Skip;
                 }
             }
-            Packet::EndOfMessage(chunk) => return Box::pin(self.end_of_message(&chunk)).await,
+            Packet::EndOfMessage(chunk) => return Box::pin(self.end_of_message(chunk)).await,
             Packet::Abort => {
                 self.session.abort();
                 self.progress = Progress::None;

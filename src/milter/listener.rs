@@ -6,24 +6,21 @@ use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
-use bytes::BytesMut;
-use socket2::{Domain, SockAddr, SockRef, Socket, Type};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+use socket2::{Domain, SockAddr, Socket, Type};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use tokio::net::TcpListener;
 
+use super::stream::watch;
 use crate::config::Config;
 use crate::config::values::Listen;
 
 const BACKLOG: i32 = 4096;
 
-pub enum Listener {
-    Tcp(TcpListener),
-    Unix(UnixListener, PathBuf),
-}
-
-pub enum Stream {
-    Tcp(TcpStream),
-    Unix(UnixStream),
+pub struct Listener {
+    socket: Socket,
+    /// `None` for TCP.
+    path: Option<PathBuf>,
 }
 
 impl Listener {
@@ -36,51 +33,57 @@ impl Listener {
                         "cannot listen on {address}; stop what uses it, or change `listen` under [milter]"
                     )
                 })?;
-                SockRef::from(&listener).listen(BACKLOG)?;
-                Ok(Self::Tcp(listener))
+                let socket = Socket::from(listener.into_std()?);
+                socket.listen(BACKLOG)?;
+                Ok(Self { socket, path: None })
             }
             Listen::Unix(path) => {
                 let path = config.path(path);
                 let cure = "its folder must exist, and this user must be able to write there";
-                let listener = bind_unix(&path, config)
+                let socket = bind_unix(&path, config)
                     .with_context(|| format!("cannot listen on {} ({cure})", path.display()))?;
-                Ok(Self::Unix(listener, path))
+                Ok(Self { socket, path: Some(path) })
             }
         }
     }
 
-    pub async fn accept(&self) -> io::Result<Stream> {
-        Ok(match self {
-            Self::Tcp(listener) => {
-                let (stream, _) = listener.accept().await?;
-                stream.set_nodelay(true)?;
-                Stream::Tcp(stream)
-            }
-            Self::Unix(listener, _) => Stream::Unix(listener.accept().await?.0),
-        })
+    pub(super) fn is_tcp(&self) -> bool {
+        self.path.is_none()
+    }
+
+    /// A way in for the current runtime.
+    pub(super) fn door(&self) -> io::Result<Door> {
+        watch(self.socket.try_clone()?, Interest::READABLE).map(Door)
+    }
+}
+
+pub(super) struct Door(AsyncFd<Socket>);
+
+impl Door {
+    pub async fn accept(&self) -> io::Result<Socket> {
+        let flags = nix::libc::SOCK_NONBLOCK | nix::libc::SOCK_CLOEXEC;
+        Ok(self.0.async_io(Interest::READABLE, |socket| socket.accept4(flags)).await?.0)
     }
 }
 
 impl std::fmt::Display for Listener {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Self::Tcp(listener) => {
-                listener.local_addr().map_or(Ok(()), |address| write!(f, "inet:{address}"))
-            }
-            Self::Unix(_, path) => write!(f, "unix:{}", path.display()),
+        match (&self.path, self.socket.local_addr().ok().and_then(|address| address.as_socket())) {
+            (Some(path), _) => write!(f, "unix:{}", path.display()),
+            (None, address) => address.map_or(Ok(()), |address| write!(f, "inet:{address}")),
         }
     }
 }
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        if let Self::Unix(_, path) = self {
+        if let Some(path) = &self.path {
             let _ = fs::remove_file(path);
         }
     }
 }
 
-fn bind_unix(path: &Path, config: &Config) -> anyhow::Result<UnixListener> {
+fn bind_unix(path: &Path, config: &Config) -> anyhow::Result<Socket> {
     if let Ok(metadata) = path.symlink_metadata() {
         if !metadata.file_type().is_socket() {
             bail!("something that is not a socket is in the way");
@@ -102,30 +105,5 @@ fn bind_unix(path: &Path, config: &Config) -> anyhow::Result<UnixListener> {
     fs::set_permissions(path, Permissions::from_mode(config.milter.socket_mode.0))?;
     socket.listen(BACKLOG)?;
     socket.set_nonblocking(true)?;
-    Ok(UnixListener::from_std(socket.into())?)
-}
-
-impl Stream {
-    pub async fn read(&mut self, buffer: &mut BytesMut) -> io::Result<usize> {
-        match self {
-            Self::Tcp(stream) => stream.read_buf(buffer).await,
-            Self::Unix(stream) => stream.read_buf(buffer).await,
-        }
-    }
-
-    pub async fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
-        match self {
-            Self::Tcp(stream) => stream.write_all(bytes).await,
-            Self::Unix(stream) => stream.write_all(bytes).await,
-        }
-    }
-
-    /// The MTA holds back its next packet until the last is acknowledged. With no reply to carry
-    /// the acknowledgement, the kernel would sit on it for 40 ms.
-    pub fn acknowledge(&self) {
-        #[cfg(target_os = "linux")]
-        if let Self::Tcp(stream) = self {
-            let _ = SockRef::from(stream).set_tcp_quickack(true);
-        }
-    }
+    Ok(socket)
 }

@@ -2,8 +2,9 @@
 
 use std::ffi::CString;
 use std::net::SocketAddr;
+use std::ops::Range;
 
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::{Buf, Bytes};
 use indymilter::message::Message;
 use indymilter::message::command::{Command, OptNegPayload};
 use indymilter::message::reply::Reply;
@@ -13,12 +14,14 @@ use crate::address::parse_ip;
 
 /// The most that libmilter can be asked to take.
 const MAX_PACKET: usize = 1 << 20;
+/// What an inbox starts with, and the most that it grows to unless one packet is larger.
+const ROOM: Range<usize> = 2 << 10..64 << 10;
 
 #[derive(Debug, PartialEq)]
-pub enum Packet {
+pub enum Packet<'a> {
     Negotiate(OptNegPayload),
     /// The letter of the command that they are for, and names and values, each ended by NUL.
-    Macros(u8, Bytes),
+    Macros(u8, &'a [u8]),
     Connect {
         name: String,
         address: Option<SocketAddr>,
@@ -28,12 +31,12 @@ pub enum Packet {
     Mail(Vec<CString>),
     Rcpt(Vec<CString>),
     Header {
-        name: Bytes,
-        value: Bytes,
+        name: &'a [u8],
+        value: &'a [u8],
     },
     EndOfHeader,
-    Body(Bytes),
-    EndOfMessage(Bytes),
+    Body(&'a [u8]),
+    EndOfMessage(&'a [u8]),
     Abort,
     /// DATA and unknown SMTP commands, from an MTA that cannot leave them out.
     Other,
@@ -42,53 +45,91 @@ pub enum Packet {
     Restart,
 }
 
-/// Takes one packet off the front, or makes room for the rest of it.
-pub fn take(buffer: &mut BytesMut) -> Result<Option<Packet>, String> {
-    let Some(length) = buffer.first_chunk().map(|&length| u32::from_be_bytes(length) as usize) else {
-        return Ok(None);
-    };
-    if !(1..=MAX_PACKET).contains(&length) {
-        return Err(format!("a packet of {length} bytes; is this an MTA speaking the milter protocol?"));
-    } else if buffer.len() < 4 + length {
-        buffer.reserve(4 + length - buffer.len());
-        return Ok(None);
-    }
-    buffer.advance(4);
-    let kind = buffer.get_u8();
-    decode(kind, buffer.split_to(length - 1).freeze()).map(Some)
+/// What has been read from a connection. Packets borrow from it.
+#[derive(Default)]
+pub struct Inbox {
+    bytes: Vec<u8>,
+    unread: Range<usize>,
 }
 
-fn decode(kind: u8, mut payload: Bytes) -> Result<Packet, String> {
+impl Inbox {
+    /// Where to read into, once every whole packet has been taken. It is never empty.
+    pub fn room(&mut self) -> &mut [u8] {
+        // It grows with what has come, and not with what a packet says is coming.
+        let grown = if self.unread.end == self.bytes.len() { 2 * self.bytes.len() } else { 0 };
+        let size = grown.clamp(ROOM.start, ROOM.end.max(4 + self.length().unwrap_or(0)));
+        if self.unread.start > 0 {
+            self.bytes.copy_within(self.unread.clone(), 0);
+            self.unread = 0..self.unread.len();
+        }
+        self.bytes.resize(size.max(self.bytes.len()).max(self.unread.end + 1), 0);
+        &mut self.bytes[self.unread.end..]
+    }
+
+    /// So many bytes were read into [`Self::room`].
+    pub fn filled(&mut self, count: usize) {
+        self.unread.end += count;
+    }
+
+    fn length(&self) -> Option<usize> {
+        self.bytes[self.unread.clone()].first_chunk().map(|&length| u32::from_be_bytes(length) as usize)
+    }
+
+    /// The next packet, if all of it has come.
+    pub fn take(&mut self) -> Result<Option<Packet<'_>>, String> {
+        let Some(length) = self.length() else { return Ok(None) };
+        if !(1..=MAX_PACKET).contains(&length) {
+            return Err(format!("a packet of {length} bytes; is this an MTA speaking the milter protocol?"));
+        } else if self.unread.len() < 4 + length {
+            return Ok(None);
+        }
+        let packet = &self.bytes[self.unread.start + 4..][..length];
+        self.unread.start += 4 + length;
+        decode(packet[0], &packet[1..]).map(Some)
+    }
+
+    #[cfg(any(test, feature = "internals"))]
+    pub fn feed(&mut self, mut bytes: &[u8]) {
+        while !bytes.is_empty() {
+            let count = std::io::Read::read(&mut bytes, self.room()).unwrap_or(0);
+            self.filled(count);
+        }
+    }
+}
+
+fn decode<'a>(kind: u8, mut payload: &'a [u8]) -> Result<Packet<'a>, String> {
     let text = |bytes: &[u8]| crate::text_file::lenient_text(bytes).into_owned();
-    let string = |payload: &mut Bytes| {
+    let string = |payload: &mut &'a [u8]| {
         let end = memchr::memchr(0, payload)
             .ok_or_else(|| format!("a `{}` packet that is cut short", kind.escape_ascii()))?;
-        let string = payload.split_to(end);
-        payload.advance(1);
+        let string = &payload[..end];
+        payload.advance(end + 1);
         Ok::<_, String>(string)
     };
-    // The codec refuses forms of these three that real MTAs send: no macros at all, `IPv6:` before
-    // an address, and address families that it does not know.
+    // The codec refuses forms that real MTAs send: no macros at all, `IPv6:` before an address, and
+    // address families that it does not know. It would also copy the message.
     Ok(match kind {
         b'D' => Packet::Macros(payload.try_get_u8().unwrap_or_default(), payload),
         b'C' => {
-            let name = text(&string(&mut payload)?);
+            let name = text(string(&mut payload)?);
             let (family, port) = (payload.try_get_u8().ok(), payload.try_get_u16().ok());
             let ip = string(&mut payload)
                 .ok()
                 .filter(|_| matches!(family, Some(b'4' | b'6')))
-                .and_then(|ip| parse_ip(&text(&ip)));
+                .and_then(|ip| parse_ip(&text(ip)));
             Packet::Connect { name, address: ip.zip(port).map(SocketAddr::from) }
         }
         b'L' => Packet::Header { name: string(&mut payload)?, value: string(&mut payload)? },
-        _ => match Command::parse_command(Message::new(kind, payload)).map_err(|error| error.to_string())? {
+        b'B' => Packet::Body(payload),
+        b'E' => Packet::EndOfMessage(payload),
+        _ => match Command::parse_command(Message::new(kind, Bytes::copy_from_slice(payload)))
+            .map_err(|error| error.to_string())?
+        {
             Command::OptNeg(offer) => Packet::Negotiate(offer),
             Command::Helo(helo) => Packet::Helo(text(helo.hostname.as_bytes())),
             Command::Mail(mail) => Packet::Mail(mail.args),
             Command::Rcpt(rcpt) => Packet::Rcpt(rcpt.args),
             Command::Eoh => Packet::EndOfHeader,
-            Command::BodyChunk(chunk) => Packet::Body(chunk),
-            Command::BodyEnd(chunk) => Packet::EndOfMessage(chunk),
             Command::Abort => Packet::Abort,
             Command::Quit => Packet::Quit,
             Command::QuitNc => Packet::Restart,
@@ -151,7 +192,7 @@ mod tests {
             (b"h\0?\0\x19whatever\0", None),
         ] {
             let address = expected.map(|text| text.parse().unwrap());
-            assert_eq!(decode(b'C', payload.into()), Ok(Packet::Connect { name: "h".into(), address }));
+            assert_eq!(decode(b'C', payload), Ok(Packet::Connect { name: "h".into(), address }));
         }
     }
 
@@ -171,10 +212,34 @@ mod tests {
         #[test]
         fn a_packet_is_taken_only_when_it_is_whole(kind in "[A-U]", payload in "[a46\0]{0,16}", cut in 0_usize..21) {
             let packet = [&(payload.len() as u32 + 1).to_be_bytes(), kind.as_bytes(), payload.as_bytes()].concat();
-            let mut buffer = BytesMut::from(&packet[..cut.min(packet.len() - 1)]);
-            prop_assert_eq!(take(&mut buffer), Ok(None));
-            buffer.extend_from_slice(&packet[buffer.len()..]);
-            prop_assert!(take(&mut buffer) != Ok(None) && buffer.is_empty());
+            let (mut inbox, (front, back)) = (Inbox::default(), packet.split_at(cut.min(packet.len() - 1)));
+            inbox.feed(front);
+            prop_assert_eq!(inbox.take(), Ok(None));
+            inbox.feed(back);
+            prop_assert!(inbox.take() != Ok(None) && inbox.unread.is_empty());
+        }
+    }
+
+    proptest! {
+        #![proptest_config(seeded(32))]
+
+        #[test]
+        fn packets_come_out_whole_however_the_reads_are_cut(
+            sizes in prop::collection::vec(prop_oneof![0_usize..9, 2040_usize..2050, 65_530_usize..70_000], 1..9),
+            most in prop_oneof![700_usize..3000, Just(usize::MAX)],
+        ) {
+            let bodies: Vec<Vec<u8>> = sizes.iter().map(|&size| (0..size).map(|at| (at + size) as u8).collect()).collect();
+            let packet = |body: &Vec<u8>| [&(body.len() as u32 + 1).to_be_bytes()[..], b"B", body].concat();
+            let sent: Vec<_> = bodies.iter().flat_map(packet).collect();
+            let (mut inbox, mut rest, mut taken) = (Inbox::default(), &sent[..], Vec::new());
+            while !rest.is_empty() {
+                let count = inbox.room().len().min(most).min(rest.len());
+                inbox.feed(rest.split_off(..count).unwrap());
+                while let Some(Packet::Body(body)) = inbox.take().unwrap() {
+                    taken.push(body.to_vec());
+                }
+            }
+            prop_assert!(taken == bodies && inbox.bytes.len() <= 70_005);
         }
     }
 }

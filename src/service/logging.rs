@@ -31,7 +31,7 @@ pub fn start(config: &Config) -> io::Result<()> {
     };
     // What our dependencies have to say, we say in our own words.
     let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level).with_default(LevelFilter::OFF);
-    tracing_subscriber::registry().with(lines.with_filter(ours)).try_init().map_err(io::Error::other)
+    tracing_subscriber::registry().with(lines).with(ours).try_init().map_err(io::Error::other)
 }
 
 /// For commands, whose results go to standard output: only trouble is logged.

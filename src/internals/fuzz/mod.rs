@@ -16,14 +16,14 @@ use crate::cli::{cases, mailbox};
 use crate::config::document;
 use crate::diagnostic::Report;
 use crate::directory::template::Template;
+use crate::managesieve;
 use crate::mapping::{Author, Text};
 use crate::message::{Message, addresses};
 use crate::milter::macros::Macros;
-use crate::milter::wire::Packet;
+use crate::milter::wire::{Inbox, Packet};
 use crate::outbox::smtp;
 use crate::service::accounts::dovecot;
 use crate::text_file::{TextFile, lenient_text};
-use crate::{managesieve, milter};
 
 pub type Target = fn(&[u8]);
 
@@ -63,10 +63,11 @@ fn file<T>(input: &[u8], parse: impl FnOnce(&TextFile, &mut Report) -> T) {
 }
 
 fn milter(input: &[u8]) {
-    let (mut buffer, mut macros) = (input.into(), Macros::default());
-    while let Ok(Some(packet)) = milter::wire::take(&mut buffer) {
+    let (mut inbox, mut macros) = (Inbox::default(), Macros::default());
+    inbox.feed(input);
+    while let Ok(Some(packet)) = inbox.take() {
         match packet {
-            Packet::Macros(command, pairs) => macros.update(command, &pairs),
+            Packet::Macros(command, pairs) => macros.update(command, pairs),
             Packet::Connect { name, address } => drop(macros.client(name, address)),
             Packet::Mail(arguments) | Packet::Rcpt(arguments) => {
                 let parameters = macros.mail(&arguments).parameters;

@@ -3,18 +3,35 @@
 
 use std::io::{self, BufReader, Read, Write};
 use std::net::TcpStream;
+use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
-use std::time::Duration;
 
 use indymilter::ProtoOpts;
+use nix::poll::{PollFd, PollFlags, poll};
+use socket2::Socket;
 
-pub trait Socket: Read + Write + Send {}
+/// Postfix polls before each read and write. A client that sleeps in `read` instead is also woken,
+/// for nothing, when the milter reads what it sent.
+struct Polled(Socket);
 
-impl<T: Read + Write + Send> Socket for T {}
+impl Polled {
+    fn when(&self, event: PollFlags) -> io::Result<&Socket> {
+        match poll(&mut [PollFd::new(self.0.as_fd(), event)], TIMEOUT_MILLIS)? {
+            0 => Err(io::ErrorKind::TimedOut.into()),
+            _ => Ok(&self.0),
+        }
+    }
+}
+
+impl Read for Polled {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.when(PollFlags::POLLIN)?.read(buffer)
+    }
+}
 
 pub struct Milter {
-    stream: BufReader<Box<dyn Socket>>,
+    stream: BufReader<Polled>,
     unsent: Vec<u8>,
     pub options: ProtoOpts,
     /// The changes that the last message was given, each as its letter and its strings.
@@ -23,22 +40,22 @@ pub struct Milter {
     pub body_sent: usize,
 }
 
-const TIMEOUT: Option<Duration> = Some(Duration::from_secs(60));
+const TIMEOUT_MILLIS: u16 = 60_000;
 
 impl Milter {
     pub fn tcp(port: u16) -> Self {
         let stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
-        stream.set_nodelay(true).and_then(|()| stream.set_read_timeout(TIMEOUT)).unwrap();
-        Self::negotiate(Box::new(stream))
+        stream.set_nodelay(true).unwrap();
+        Self::negotiate(stream.into())
     }
 
     pub fn unix(path: &Path) -> Self {
-        Self::negotiate(Box::new(UnixStream::connect(path).unwrap()))
+        Self::negotiate(UnixStream::connect(path).unwrap().into())
     }
 
-    fn negotiate(stream: Box<dyn Socket>) -> Self {
+    fn negotiate(socket: Socket) -> Self {
         let mut milter = Self {
-            stream: BufReader::new(stream),
+            stream: BufReader::new(Polled(socket)),
             unsent: Vec::new(),
             options: ProtoOpts::empty(),
             changes: Vec::new(),
@@ -60,7 +77,11 @@ impl Milter {
     }
 
     pub fn flush(&mut self) -> io::Result<()> {
-        let result = self.stream.get_mut().write_all(&self.unsent);
+        if self.unsent.is_empty() {
+            return Ok(());
+        }
+        let socket = self.stream.get_ref().when(PollFlags::POLLOUT);
+        let result = socket.and_then(|mut socket| socket.write_all(&self.unsent));
         self.unsent.clear();
         result
     }
