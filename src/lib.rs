@@ -37,6 +37,7 @@ mod state;
 // Plain types.
 mod address;
 mod blocking;
+mod boxed;
 mod clock;
 mod config;
 mod diagnostic;

@@ -106,11 +106,11 @@ impl Peer {
         peer
     }
 
-    /// indymilter with no-reply options and its unused stages off. It also listens on its site's port.
-    pub fn do_nothing() -> Self {
+    /// indymilter with its unused stages off. It also listens on its site's port.
+    pub fn do_nothing(answers: &str) -> Self {
         let site = Site::new("");
         let mut command = Command::new(std::env::current_exe().unwrap());
-        command.arg("do-nothing").arg(site.path("milter.sock")).arg(site.milter_port.to_string());
+        command.arg(answers).arg(site.path("milter.sock")).arg(site.milter_port.to_string());
         Self::start(site, &mut command)
     }
 }
@@ -177,20 +177,26 @@ impl tokio::io::AsyncRead for PromptStream {
     }
 }
 
+/// The do-nothing milter answers the negotiation and the end of the message.
+pub const NO_REPLY: &str = "no-reply";
+/// It also answers at connect and MAIL, as any milter must that can refuse there.
+pub const EARLY_REPLIES: &str = "early-replies";
+
 #[tokio::main]
-pub async fn serve_nothing(socket: &str, port: u16) {
+pub async fn serve_nothing(answers: &str, socket: &str, port: u16) {
+    let (early, silent) = match answers {
+        EARLY_REPLIES => (Status::Continue, ProtoOpts::empty()),
+        _ => (Status::Noreply, ProtoOpts::NOREPLY_CONNECT | ProtoOpts::NOREPLY_MAIL),
+    };
     let callbacks = || {
         Callbacks::<()>::new()
-            .on_negotiate(|context, _, _| {
-                context.requested_opts |= ProtoOpts::NOREPLY_CONNECT
-                    | ProtoOpts::NOREPLY_MAIL
-                    | ProtoOpts::NOREPLY_RCPT
-                    | ProtoOpts::NOREPLY_HEADER
-                    | ProtoOpts::NOREPLY_BODY;
+            .on_negotiate(move |context, _, _| {
+                context.requested_opts |=
+                    silent | ProtoOpts::NOREPLY_RCPT | ProtoOpts::NOREPLY_HEADER | ProtoOpts::NOREPLY_BODY;
                 Box::pin(async { Status::Continue })
             })
-            .on_connect(|_, _, _| Box::pin(async { Status::Noreply }))
-            .on_mail(|_, _| Box::pin(async { Status::Noreply }))
+            .on_connect(move |_, _, _| Box::pin(async move { early }))
+            .on_mail(move |_, _| Box::pin(async move { early }))
             .on_rcpt(|_, _| Box::pin(async { Status::Noreply }))
             .on_header(|_, _, _| Box::pin(async { Status::Noreply }))
             .on_body(|_, _| Box::pin(async { Status::Noreply }))

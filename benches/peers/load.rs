@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use crate::support::milter::Milter;
 
-const ROUNDS: usize = 5;
-const ROUND: Duration = Duration::from_millis(1000);
+const ROUNDS: usize = 15;
+const ROUND: Duration = Duration::from_millis(500);
 
 pub static BODY: LazyLock<Vec<u8>> = LazyLock::new(|| body(4096));
 

@@ -9,7 +9,7 @@ mod support;
 use std::hint::black_box;
 use std::process::Command;
 
-use self::filters::{Peer, Sievegate, UNIX, site, subnet, verify};
+use self::filters::{EARLY_REPLIES, NO_REPLY, Peer, Sievegate, UNIX, site, subnet, verify};
 use self::load::{BODY, Load, MIXED, alternate, body, head, seconds, with_attachment};
 use self::support::milter::Milter;
 use self::support::mta::Mta;
@@ -28,10 +28,10 @@ const PARTS: &[(&str, fn())] = &[
 
 fn main() {
     let arguments: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
-    if let [mode, socket, port] = &arguments[..]
-        && mode == "do-nothing"
+    if let [answers, socket, port] = &arguments[..]
+        && [NO_REPLY, EARLY_REPLIES].contains(&&**answers)
     {
-        return filters::serve_nothing(socket, port.parse().unwrap());
+        return filters::serve_nothing(answers, socket, port.parse().unwrap());
     }
     support::need_servers();
     PARTS
@@ -52,8 +52,8 @@ fn on_disk() -> (tempfile::TempDir, String) {
 }
 
 fn speed() {
-    let (ours, rspamd, nothing) =
-        (Sievegate::start(site(1000, UNIX)), Peer::rspamd(1000), Peer::do_nothing());
+    let (ours, rspamd) = (Sievegate::start(site(1000, UNIX)), Peer::rspamd(1000));
+    let [nothing, answering] = [NO_REPLY, EARLY_REPLIES].map(Peer::do_nothing);
     verify("sievegate", &ours.socket());
     verify("Rspamd", &rspamd.socket());
     let (_folder, settings) = on_disk();
@@ -61,14 +61,16 @@ fn speed() {
     let rules = std::fs::read_to_string(discarding.path("system.sieve")).unwrap();
     let discarding = Sievegate::start(discarding.with("system.sieve", rules + "discard;"));
     let (plain, retained) = (Load::plain(), Load { clients: 32, answer: "discard", ..Load::plain() });
-    let [our_rate, rspamd_rate, nothing_rate, retained_rate] = alternate([
+    let [our_rate, rspamd_rate, nothing_rate, answering_rate, retained_rate] = alternate([
         &|| plain.rate(&ours.socket()),
         &|| plain.rate(&rspamd.socket()),
         &|| plain.rate(&nothing.socket()),
+        &|| plain.rate(&answering.socket()),
         &|| retained.rate(&discarding.socket()),
     ]);
     compare("4 kB messages", our_rate, "Rspamd", rspamd_rate, "a second");
     compare("4 kB messages", our_rate, "the do-nothing milter", nothing_rate, "a second");
+    compare("4 kB messages", our_rate, "it with four answers", answering_rate, "a second");
     compare(
         "every message retained and synced, 32 clients",
         retained_rate,
@@ -162,7 +164,7 @@ fn look_ups() {
 }
 
 fn postfix() {
-    let (nothing, over_unix) = (Peer::do_nothing(), Sievegate::start(site(1000, UNIX)));
+    let (nothing, over_unix) = (Peer::do_nothing(NO_REPLY), Sievegate::start(site(1000, UNIX)));
     let port = support::free_port();
     let _over_tcp = Sievegate::start(site(1000, &format!("milter.listen = 'inet:127.0.0.1:{port}'")));
     let milters = [
@@ -265,7 +267,7 @@ fn cluster() {
 }
 
 fn memory() {
-    let report = |what: &str, megabytes: u64| println!("{what:<46} {megabytes:>6} MB at the peak");
+    let report = |what: &str, bytes: u64| println!("{what:<46} {:>6.1} MB at the peak", bytes as f64 / 1e6);
     let filter = Sievegate::start(site(1000, UNIX));
     report("idle", filter.server.peak_memory());
     for (what, messages) in [("after 100,000 messages", 100_000), ("after 1,000,000 messages", 900_000)] {

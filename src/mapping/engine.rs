@@ -12,6 +12,7 @@ use super::flags::Flags;
 use super::template::{Case, Control, Counter, Part, Template};
 use super::text::{Author, Text};
 use super::{Entry, Mappings, Overrun, Table};
+use crate::boxed::boxed;
 use crate::diagnostic::Location;
 use crate::trace::{Kind, Trace};
 
@@ -241,7 +242,7 @@ impl<'a, O: Outside> Run<'a, '_, O> {
         reading: &'f mut Reading<'_>,
         depth: usize,
     ) -> BoxFuture<'f, Result<(), Early>> {
-        Box::pin(async move {
+        boxed(move || async move {
             if depth > MAX_DEPTH {
                 return Err(reading.halt(Overrun::Depth));
             }
@@ -264,7 +265,7 @@ impl<'a, O: Outside> Run<'a, '_, O> {
                     }
                     Part::Chance(percent) => succeed_if(fastrand::f64() * 100.0 < *percent)?,
                     // Boxed, so that the future of a template without look-ups stays small.
-                    _ => Box::pin(self.look_up(part, reading, depth + 1)).await?,
+                    _ => boxed(|| self.look_up(part, reading, depth + 1)).await?,
                 }
             }
             Ok(())

@@ -95,7 +95,7 @@ impl Field {
     }
 
     pub fn is(&self, name: impl AsRef<[u8]>) -> bool {
-        self.name().eq_ignore_ascii_case(name.as_ref())
+        self.name_end == name.as_ref().len() && self.name().eq_ignore_ascii_case(name.as_ref())
     }
 
     /// All that follows the colon.

@@ -72,7 +72,10 @@ impl Version {
         &'a self,
         fields: &'a [Field],
     ) -> impl DoubleEndedIterator<Item = &'a Field> + Clone + use<'a> {
-        let kept = fields.iter().enumerate().filter(|(index, _)| !self.deleted.contains(index));
+        let kept = fields
+            .iter()
+            .enumerate()
+            .filter(|(index, _)| self.deleted.is_empty() || !self.deleted.contains(index));
         self.prepended.iter().chain(kept.map(|(_, field)| field)).chain(&self.appended)
     }
 

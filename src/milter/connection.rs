@@ -19,6 +19,7 @@ use super::macros::{self, Macros};
 use super::stream::Stream;
 use super::wire::{self, Inbox, Packet};
 use crate::address::Address;
+use crate::boxed::boxed;
 use crate::clock::Time;
 use crate::config::Mode;
 use crate::envelope::{Origin, RcptTo};
@@ -82,13 +83,15 @@ pub async fn serve(socket: Socket, is_tcp: bool, service: &Service, mut stop: wa
                 Ok(Some(packet)) => connection.packet(packet).await,
                 Err(cause) => return tracing::warn!(cause, "closing a connection that broke the protocol"),
             }
+            // One read can bring a thousand recipients, and other connections share this thread.
+            tokio::task::coop::consume_budget().await;
         }
         if connection.out.is_empty() {
             stream.acknowledge();
         } else if stream.write(&connection.out).await.is_ok() {
             connection.out.clear();
             if !connection.marks.is_empty() {
-                Box::pin(connection.record_marks()).await;
+                boxed(|| connection.record_marks()).await;
             }
         } else {
             return;
@@ -170,19 +173,19 @@ impl<'a> Connection<'a> {
     async fn handle(&mut self, packet: Packet<'_>, is_silent: bool) -> Reply {
         match packet {
             Packet::Macros(command, pairs) => self.macros.update(command, pairs),
-            Packet::Connect { name, address } => return Box::pin(self.connect(name, address)).await,
+            Packet::Connect { name, address } => return boxed(|| self.connect(name, address)).await,
             Packet::Helo(name) => self.session.helo(&name),
-            Packet::Mail(arguments) => return Box::pin(self.mail(&arguments)).await,
-            Packet::Rcpt(arguments) => return Box::pin(self.rcpt(&arguments, is_silent)).await,
+            Packet::Mail(arguments) => return boxed(|| self.mail(&arguments)).await,
+            Packet::Rcpt(arguments) => return boxed(|| self.rcpt(&arguments, is_silent)).await,
             Packet::Header { name, value } => self.header(name, value),
-            Packet::EndOfHeader => return Box::pin(self.end_of_header()).await,
+            Packet::EndOfHeader => return boxed(|| self.end_of_header()).await,
             Packet::Body(chunk) => {
                 self.body(chunk);
                 if !matches!(self.progress, Progress::Body(..)) && self.options.contains(ProtoOpts::SKIP) {
                     return Reply::Skip;
                 }
             }
-            Packet::EndOfMessage(chunk) => return Box::pin(self.end_of_message(chunk)).await,
+            Packet::EndOfMessage(chunk) => return boxed(|| self.end_of_message(chunk)).await,
             Packet::Abort => {
                 self.session.abort();
                 self.progress = Progress::None;

@@ -24,6 +24,7 @@ use tokio::sync::{Semaphore, watch};
 
 use self::listener::Door;
 pub use self::listener::Listener;
+use crate::boxed::boxed;
 use crate::metrics::METRICS;
 use crate::service::Service;
 
@@ -37,9 +38,6 @@ const MAX_LANES: usize = 8;
 /// A runtime with one worker. A message is mostly short waits for the MTA, and workers that share
 /// a runtime spend those waking each other. Long work still moves to another thread.
 fn lane() -> io::Result<Handle> {
-    if std::env::var("NOLANES").is_ok() {
-        return Ok(Handle::current());
-    }
     let runtime = Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
     // Connections to Redis or PostgreSQL that are opened here serve the rest of the process too.
     Ok(Box::leak(Box::new(runtime)).handle().clone())
@@ -54,11 +52,7 @@ pub fn serve(
     let most = service.policy().config.milter.max_connections.get().min(1 << 24);
     let places = Arc::new(Semaphore::new(most));
     let mut lanes = Vec::new();
-    for _ in 0..if std::env::var("NOLANES").is_ok() {
-        1
-    } else {
-        Handle::current().metrics().num_workers().min(MAX_LANES)
-    } {
+    for _ in 0..Handle::current().metrics().num_workers().min(MAX_LANES) {
         let lane = lane()?;
         let _inside = lane.enter();
         lanes.push(tokio::spawn(admit(
@@ -92,14 +86,12 @@ async fn admit(
                     let (service, stop) = (service.clone(), stop.clone());
                     tokio::spawn(async move {
                         METRICS.connections.inc();
-                        connection::serve(socket, is_tcp, &service, stop).await;
+                        boxed(|| connection::serve(socket, is_tcp, &service, stop)).await;
                         METRICS.connections.dec();
                         drop(place);
                     });
-                    if std::env::var_os("NOYIELD").is_none() {
-                        // A lane with work in hand leaves the next connection to another.
-                        tokio::task::yield_now().await;
-                    }
+                    // A lane with work in hand leaves the next connection to another.
+                    tokio::task::yield_now().await;
                 }
                 Err(error) => {
                     tracing::error!(%error, "cannot accept a connection");

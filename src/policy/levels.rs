@@ -8,6 +8,7 @@ use super::recipient::{Recipient, Target};
 use super::scripts::Level;
 use super::session::{Context, Transaction};
 use crate::access::Forced;
+use crate::boxed::boxed;
 use crate::config::OnSystemError;
 use crate::message::{Body, Message, Version};
 use crate::reply::{Refusal, Reply};
@@ -259,7 +260,7 @@ impl Context<'_> {
         let (mut reading, mut trace, mut first) =
             (Reading::new(self, transaction, &NO_MESSAGE, Depth::Envelope, 0), recipient.trace.clone(), None);
         for target in &recipient.targets {
-            first.get_or_insert(Box::pin(reading.certain_reject(recipient, target, &mut trace)).await?);
+            first.get_or_insert(boxed(|| reading.certain_reject(recipient, target, &mut trace)).await?);
         }
         recipient.trace = trace;
         first

@@ -4,6 +4,7 @@ use super::decision::Answer;
 use super::scripts::{Level, Passage};
 use super::session::{Context, Session, Transaction, soften_if_doubtful};
 use crate::access::{Destination, Kind, Ledger, Ruling, Submission, strengthen};
+use crate::boxed::boxed;
 use crate::directory::aliases::{Expansion, Walk};
 use crate::envelope::{Channel, Origin, RcptTo};
 use crate::lookup::Lookup;
@@ -132,8 +133,9 @@ impl Context<'_> {
         let refusal = self.count_recipient(transaction);
         let mut ruling = Ruling { tag: transaction.ruling.tag.clone(), refusal, ..Ruling::default() };
         if let Some(arrival) = self.arrival(transaction).filter(|_| ruling.refusal.is_none()) {
+            let guard = self.guard();
             self.react(
-                Box::pin(self.guard().recipient(arrival, &rcpt.address, &mailbox)).await,
+                boxed(|| guard.recipient(arrival, &rcpt.address, &mailbox)).await,
                 &mut ruling,
                 &mut trace,
             );
@@ -214,7 +216,7 @@ impl Context<'_> {
                 _ if self.policy.lists.door(&mailbox).is_some() && mailbox.key() != root => {
                     walk.answer(None, mailbox)
                 }
-                (None, Some(ldap)) if mailbox.is_local => match Box::pin(ldap.alias(&mailbox)).await {
+                (None, Some(ldap)) if mailbox.is_local => match boxed(|| ldap.alias(&mailbox)).await {
                     Lookup::Found(alias) => walk.answer(Some((&alias, false)), mailbox),
                     Lookup::Missing => walk.answer(None, mailbox),
                     Lookup::Failed(why) => return Lookup::Failed(why),
@@ -293,7 +295,7 @@ impl Context<'_> {
                 targets.push(target);
             }
         } else {
-            targets.push(given);
+            targets = vec![given];
         }
         Recipient { rcpt, repeats: Vec::new(), mailbox, targets, is_alias, can_be_split, trace }
     }
@@ -365,14 +367,9 @@ impl Tables<'_> {
                     address: &mailbox.address,
                     is_aliased: self.is_alias,
                 };
-                Box::pin(access.recipient(
-                    kind,
-                    self.submission,
-                    (to, bare.as_ref()),
-                    ruling,
-                    callouts,
-                    trace,
-                ))
+                boxed(|| {
+                    access.recipient(kind, self.submission, (to, bare.as_ref()), ruling, callouts, trace)
+                })
                 .await;
             }
         }

@@ -10,6 +10,7 @@ use super::judge::Judged;
 use super::recipient::Recipient;
 use crate::access::{Callouts, Ledger, Permit, Ruling, Submission};
 use crate::address::Address;
+use crate::boxed::boxed;
 use crate::clock::{Clock, Time};
 use crate::config::{Check, Reaction};
 use crate::dns::{Dns, Resolver};
@@ -35,7 +36,7 @@ pub struct Surroundings {
 
 pub struct Session {
     pub(super) connection: Connection,
-    pub(super) transaction: Option<Transaction>,
+    pub(super) transaction: Option<Box<Transaction>>,
     pub(super) ledger: Ledger,
 }
 
@@ -64,7 +65,7 @@ pub(super) struct Transaction {
     pub known: std::collections::HashMap<String, usize>,
     pub is_counted: bool,
     /// Kept from the end of the header, while the body is fetched for a copy.
-    pub judged: Option<Judged>,
+    pub judged: Option<Box<Judged>>,
 }
 
 impl Transaction {
@@ -280,7 +281,7 @@ impl Session {
             .login
             .as_ref()
             .map(|login| context.policy.site.mailbox(&Address::from_path(login.as_bytes())).address);
-        let mut transaction = Transaction {
+        let mut transaction = Box::new(Transaction {
             mail,
             channel: Channel::Internet,
             is_internal: false,
@@ -292,7 +293,7 @@ impl Session {
             known: Default::default(),
             is_counted: false,
             judged: None,
-        };
+        });
         if let Err(rule) = context.begin(&mut transaction, &mut self.ledger).await {
             transaction.ruling.refusal = Some(Refusal::local_problem(rule));
         }
@@ -334,7 +335,7 @@ impl Context<'_> {
                 transaction.mail.login.is_none() && !transaction.is_internal && self.ip().is_some();
             if self.policy.protection.settings.reverse_connect && is_stranger && ruling.refusal.is_none() {
                 let finding =
-                    Box::pin(self.verify_sender(&transaction.mail.sender, ledger, &mut trace)).await;
+                    boxed(|| self.verify_sender(&transaction.mail.sender, ledger, &mut trace)).await;
                 self.react(finding, &mut ruling, &mut trace);
             }
             transaction.ruling = ruling;
@@ -359,8 +360,9 @@ impl Context<'_> {
         }
         let is_internal = channel.as_ref().is_some_and(|channel| channels.is_internal(channel));
         if let Some(ip) = self.ip().filter(|_| self.policy.protection.is_active) {
+            let guard = self.guard();
             transaction.assessment =
-                Box::pin(self.guard().assess(ip, &connection.helo, &transaction.mail, is_internal)).await;
+                boxed(|| guard.assess(ip, &connection.helo, &transaction.mail, is_internal)).await;
             let Assessment { standing, spf, .. } = &transaction.assessment;
             trace.note(Kind::Check, standing.at.as_ref(), || format!("{ip} is {standing}"));
             spf.iter().for_each(|spf| {

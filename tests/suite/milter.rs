@@ -128,12 +128,28 @@ fn it_holds_thousands_of_connections_and_outlives_running_out_of_files() {
     assert!(open.iter_mut().all(|milter| milter.send(SHOP, &["ann"], HEAD, b"") == "accept"));
     drop((open, server));
 
-    let server = serve_in_shell(&site, "ulimit -n 40");
+    let server = serve_in_shell(&site, "ulimit -n 100");
     let flood: Vec<_> =
-        (0..60).map(|_| TcpStream::connect(("127.0.0.1", site.milter_port)).unwrap()).collect();
+        (0..120).map(|_| TcpStream::connect(("127.0.0.1", site.milter_port)).unwrap()).collect();
     server.logged("cannot accept a connection");
     drop(flood);
     assert_eq!(site.connect("192.0.2.1").send(SHOP, &["ann"], HEAD, b""), "accept");
+}
+
+#[test]
+fn an_answer_larger_than_the_socket_holds_arrives_whole() {
+    let site = Site::new("").with("system.sieve", r#"require "fileinto"; fileinto "F";"#);
+    site.write("sievegate.toml", "milter.listen = 'unix:m'\nsite.domains = ['example.org']\nsieve = { system = 'system.sieve', fileinto = '$U+$S@$D' }");
+    let _server = site.serve();
+    let recipients: Vec<_> = (0..4000).map(|number| format!("{number:060}")).collect();
+    let mut milter = Milter::unix(&site.path("m"));
+    milter.connect("192.0.2.1");
+    assert_eq!(
+        milter.send(SHOP, &recipients.iter().map(String::as_str).collect::<Vec<_>>(), HEAD, b""),
+        "accept"
+    );
+    assert_eq!(milter.changes.len(), 8000);
+    assert!(milter.changes.concat().len() > 800_000);
 }
 
 #[test]

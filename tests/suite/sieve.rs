@@ -348,7 +348,7 @@ fn a_word_across_two_chunks_of_60_mb_is_found_in_bounded_memory() {
     let mut milter = site.connect("192.0.2.1");
     assert_eq!(milter.send(SHOP, &["ann", "cy"], "Subject: large", &body), "accept");
     assert_eq!(milter.changes, ["- <ann@example.org>"]);
-    assert!(server.peak_memory() < 55, "{} MB", server.peak_memory());
+    assert!(server.peak_memory() < 55 << 20, "{} bytes", server.peak_memory());
     body.truncate(1 << 20);
     body[65_535 * 4 + 1..65_535 * 4 + 7].copy_from_slice(b"needle");
     assert_eq!(milter.send(SHOP, &["bob"], "Subject: large", &body), "accept");

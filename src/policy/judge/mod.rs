@@ -17,6 +17,7 @@ use super::scripts::Level;
 use super::session::{Context, Session, Transaction, over_size_limit};
 use crate::access::{Forced, Ledger, Ruling, strengthen};
 use crate::address::Address;
+use crate::boxed::boxed;
 use crate::envelope::{Parameters, xtext};
 use crate::message::{Field, Message, Position, Version};
 use crate::reply::Refusal;
@@ -73,17 +74,17 @@ impl Session {
         let Some(transaction) = &mut self.transaction else {
             return Some(Decision::refuse(Refusal::local_problem(Rule::named("protocol"))));
         };
-        let mut judged = transaction.judged.take().unwrap_or_default();
+        let mut judged = transaction.judged.take().map_or_else(Judged::default, |judged| *judged);
         let result = match judged.outcomes.is_empty() {
             true => context.judge(transaction, message, depth, &mut self.ledger, &mut judged).await,
             false => Ok(()),
         };
         let decision = match result {
             Ok(()) if depth < Depth::Body && context.needs_body(transaction, &mut judged) => {
-                transaction.judged = Some(judged);
+                transaction.judged = Some(judged.into());
                 return None;
             }
-            Ok(()) => Box::pin(context.plan(transaction, judged, message, queue_id)).await,
+            Ok(()) => boxed(|| context.plan(transaction, judged, message, queue_id)).await,
             Err(Interrupt::NeedsBody) => return None,
             Err(Interrupt::Refused(refusal)) => context.refuse_all(transaction, judged, refusal),
         };
@@ -234,7 +235,7 @@ impl Judge<'_> {
             mailbox: target.mailbox.clone(),
             verdict: Verdict::Keep,
             rule: Rule::DEFAULT,
-            deliveries: Vec::new(),
+            deliveries: Vec::with_capacity(1),
             rejection: None,
             retained: None,
             trace: Trace::new(true, Stage::Message),
@@ -285,13 +286,15 @@ impl Judge<'_> {
                         .find(|(_, (action, _))| *action == Action::Hold)
                         .map(|(level, (_, at))| Rule::at(level.name(), at.clone()))
                 });
-                Box::pin(self.apply(
-                    &mut case,
-                    ran,
-                    discard.map(|(_, rule)| rule),
-                    (&hold, travels_alone),
-                    &mut notes,
-                ))
+                boxed(|| {
+                    self.apply(
+                        &mut case,
+                        ran,
+                        discard.map(|(_, rule)| rule),
+                        (&hold, travels_alone),
+                        &mut notes,
+                    )
+                })
                 .await?;
             }
         }

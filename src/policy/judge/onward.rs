@@ -3,6 +3,7 @@
 use super::{Arriving, Case, Judge};
 use crate::access::{Ruling, Submission};
 use crate::address::Address;
+use crate::boxed::boxed;
 use crate::config::RedirectSender;
 use crate::envelope::{Channel, MailFrom, Parameters, RcptTo};
 use crate::message::{Field, Position, Version};
@@ -46,13 +47,9 @@ impl Judge<'_> {
         let mut trace = context.trace(Stage::Message);
         trace.note(Kind::Fact, None, || format!("sent on by {owner}"));
         let mailbox = context.policy.site.mailbox(&rcpt.address);
-        let recipient = Box::pin(context.admit(
-            &submission,
-            (rcpt, mailbox),
-            Ruling::default(),
-            (self.ledger, None),
-            trace,
-        ))
+        let recipient = boxed(|| {
+            context.admit(&submission, (rcpt, mailbox), Ruling::default(), (self.ledger, None), trace)
+        })
         .await;
         match recipient.refusal() {
             // A table's own 4xx may stand for weeks, and would keep the other recipients waiting.

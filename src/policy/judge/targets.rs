@@ -26,6 +26,8 @@ impl Judge<'_> {
             return Ok(());
         }
         for target in &recipient.targets {
+            // Other connections get their turn among many recipients.
+            tokio::task::coop::consume_budget().await;
             if self.started.elapsed() > DEADLINE {
                 return Err(Interrupt::Refused(Refusal::local_problem(Rule::named("deadline"))));
             }
@@ -61,5 +63,35 @@ impl Judge<'_> {
     ) -> Result<Option<usize>, Interrupt> {
         let Some(mailbox) = mailbox else { return Ok(None) };
         self.judged.gates.enter(&self.reading, (mailbox, arriving.redirector.as_ref()), self.ledger).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use crate::clock::Clock;
+    use crate::envelope::{MailFrom, Parameters, RcptTo};
+    use crate::message::Message;
+    use crate::policy::{Depth, Policy, Session, Surroundings};
+    use crate::text_file::Loader;
+
+    #[tokio::test]
+    async fn other_tasks_run_while_many_recipients_are_judged() {
+        let settings = tempfile::NamedTempFile::new().unwrap();
+        let policy = Arc::new(Policy::load(settings.path(), &mut Loader::default()).unwrap());
+        let (state, dns) = (Arc::default(), policy.dns.clone());
+        let surroundings =
+            Surroundings { state, dns, clock: Clock::System, is_live: false, explains: false, draft: None };
+        let mut session = Session::new(policy, surroundings);
+        session.mail(MailFrom::default()).await;
+        for number in 0..1000 {
+            session
+                .rcpt(RcptTo::new(format!("<user{number}@example.org>").as_bytes(), Parameters::default()))
+                .await;
+        }
+        let other = tokio::spawn(async {});
+        let decision = session.message(&Message::parse(b"Subject: a\n"), Depth::Body, "").await.unwrap();
+        assert!(other.is_finished() && decision.outcomes.len() == 1000);
     }
 }

@@ -23,6 +23,7 @@ use super::library::{Fetched, Library};
 use super::program::{Command, Depth, Operation, Script, Test, What};
 use super::strings::Scope;
 use crate::blocking;
+use crate::boxed::boxed;
 use crate::clock::Time;
 use crate::diagnostic::Location;
 use crate::envelope::{MailFrom, RcptTo};
@@ -198,7 +199,7 @@ struct Machine<'a> {
 impl Machine<'_> {
     /// Gives whether the whole run is finished.
     fn script(&mut self, script: Arc<Script>) -> BoxFuture<'_, Result<bool, Stop>> {
-        Box::pin(async move {
+        boxed(move || async move {
             let number = self.scripts.len() as u8;
             self.scripts.push(script.clone());
             let mut flow = RUNTIME.filter_parsed(mail_parser::Message::default());
@@ -246,10 +247,10 @@ impl Machine<'_> {
         }
         match &operation.what {
             What::Test(Test::Duplicate { handle, id, lifetime, renews }) => {
-                Box::pin(self.duplicate(script, handle.as_ref(), id, *lifetime, *renews)).await
+                boxed(|| self.duplicate(script, handle.as_ref(), id, *lifetime, *renews)).await
             }
             What::Command(Command::Include { name, is_global, once, is_optional }) => {
-                Box::pin(self.include(script, name, *is_global, *once, *is_optional)).await.map(|()| true)
+                boxed(|| self.include(script, name, *is_global, *once, *is_optional)).await.map(|()| true)
             }
             what => blocking::run_if(work > SHORT_WORK, || match what {
                 What::Test(test) => self.test(test),

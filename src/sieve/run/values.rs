@@ -11,8 +11,8 @@ use crate::message::addresses::parse_list;
 use crate::message::mime::{ContentType, Part};
 use crate::message::{Field, Version};
 use crate::sieve::program::{
-    AddressPart, Depth, Fields, MatchType, Matching, MimeValue, PartScope, Privilege, Script, Source, Test,
-    UniqueId, Zone,
+    AddressPart, Depth, Fields, Index, MatchType, Matching, MimeValue, PartScope, Privilege, Script, Source,
+    Test, UniqueId, Zone,
 };
 use crate::sieve::run::World;
 use crate::sieve::strings::{Scope, Str, Values};
@@ -192,15 +192,20 @@ impl<'a> View<'a> {
         const MOST: usize = 1_000_000;
         let (names, mut found) = (self.scope.expand_all(&fields.names)?, SmallVec::new());
         for head in self.heads(fields.scope)? {
-            let mut named = names
-                .iter()
-                .flat_map(|name| head.clone().enumerate().filter(move |(_, field)| field.is(name)));
-            match fields.index {
-                None => named.take(MOST).for_each(|field| found.push(field)),
-                Some(index) if index.from_end => {
-                    found.extend(named.clone().count().checked_sub(index.number).and_then(|n| named.nth(n)));
+            let start = found.len();
+            for name in &names {
+                if found.len() - start < MOST {
+                    head.clone()
+                        .enumerate()
+                        .filter(|(_, field)| field.is(name))
+                        .for_each(|field| found.push(field));
                 }
-                Some(index) => found.extend(named.nth(index.number - 1)),
+            }
+            if let Some(Index { number, from_end }) = fields.index {
+                let mut named = found.drain(start..);
+                let chosen = if from_end { named.nth_back(number - 1) } else { named.nth(number - 1) };
+                drop(named);
+                found.extend(chosen);
             }
         }
         Ok(found)

@@ -108,6 +108,8 @@ impl Mta {
         };
         run(Command::new("sh").args(["-c", &start, folder]).current_dir(folder));
         wait_for_port(site.relay_port);
+        // The port opens before the programs behind it have been read from disk.
+        Client::greet_from("127.0.0.1", site.relay_port);
         mta
     }
 
