@@ -199,9 +199,9 @@ fn postfix() {
 }
 
 fn growth() {
-    let script = r#"require ["body", "mime", "foreverypart", "fileinto"];
+    let script = r#"require ["body", "mime", "foreverypart", "extracttext", "variables", "fileinto"];
         if header :contains "X-Many" "needle" { discard; }
-        foreverypart { if header :mime :type "Content-Type" "video" { discard; } }
+        foreverypart { if header :mime :type "Content-Type" "video" { discard; } extracttext :first 9 "a"; }
         if body :contains "needle" { discard; } else { fileinto "A"; }"#;
     let (_folder, settings) = on_disk();
     let filter = Sievegate::start(

@@ -13,6 +13,13 @@ use crate::sieve::{Fetched, Privilege};
 use crate::site::Mailbox;
 use crate::trace::{self, Rule, Stage, Trace};
 
+/// Further spellings of one address, which `limits.recipients` does not count.
+const MAX_REPEATS: usize = 100;
+
+fn too_many(code: u16, rule: Rule) -> Refusal {
+    Refusal { reply: Reply::new(code, (5, 3), "Too many recipients"), rule }
+}
+
 pub(super) struct Recipient {
     pub rcpt: RcptTo,
     /// Later RCPTs that named the same address. Postfix merges those, so they share one fate.
@@ -58,7 +65,15 @@ impl Session {
         let key = rcpt.address.key();
         if let Some(&index) = transaction.known.get(&key) {
             let repeats = &mut transaction.recipients[index].repeats;
-            repeats.extend(repeats.iter().all(|other| other.given != rcpt.given).then_some(rcpt));
+            if repeats.iter().all(|other| other.given != rcpt.given) {
+                if repeats.len() == MAX_REPEATS {
+                    return Answer {
+                        refusal: Some(too_many(452, Rule::named("limits"))),
+                        ..Answer::default()
+                    };
+                }
+                repeats.push(rcpt);
+            }
             return Answer::default();
         }
         let (mut recipient, mut ruling) = context.recipient(transaction, rcpt, &mut self.ledger).await;
@@ -188,7 +203,6 @@ impl Context<'_> {
     /// The refusal that one more recipient gets whoever it is.
     fn count_recipient(self, transaction: &mut Transaction) -> Option<Refusal> {
         let count = transaction.recipients.len() as u64;
-        let too_many = |code, rule| Refusal { reply: Reply::new(code, (5, 3), "Too many recipients"), rule };
         let (limits, rule) = transaction.ruling.limits.clone().unwrap_or((Default::default(), Rule::DEFAULT));
         if limits.cutoff.is_some_and(|cutoff| count >= cutoff) {
             transaction.ruling.refusal.get_or_insert(too_many(550, rule.clone()));

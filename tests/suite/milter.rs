@@ -189,6 +189,10 @@ fn bad_input_gets_a_quick_clear_outcome_and_others_go_on() {
     );
     assert_has!(server.logged("a script failed"), "MIME parts nest deeper than 100");
     assert_has!(milter.content(HEAD, b""), "451", "Temporary local problem");
+    let spellings: Vec<_> = (0..102).map(|hop| format!("@relay{hop}.test:ann@example.org")).collect();
+    let spellings: Vec<_> = spellings.iter().map(String::as_str).collect();
+    assert_eq!(milter.send(SHOP, &spellings[..101], HEAD, b"x"), "accept");
+    assert_eq!(milter.send(SHOP, &spellings, HEAD, b"x"), "452 4.5.3 Too many recipients");
     assert_eq!(bystander.send(SHOP, &["ann"], HEAD, b"x"), "accept");
 }
 

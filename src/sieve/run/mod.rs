@@ -268,19 +268,23 @@ impl Machine<'_> {
 
     /// The most bytes that an operation may look at.
     fn reach(&self, what: &What) -> usize {
-        let reads_body = match what {
+        let whole = || self.base().body.len();
+        // In a loop the parts are known, and these look no further than the one in hand.
+        let part = || {
+            let part = self.loops.last().and_then(|open| self.base().parts().ok()?.get(open.current));
+            part.map_or_else(whole, |part| part.content.end - part.start)
+        };
+        let body = match what {
             What::Branch | What::LoopNext | What::LoopEnd => return 1,
-            What::Test(test) => test.depth() == Depth::Body && !matches!(test, Test::Size { .. }),
-            What::Command(command) => {
-                matches!(command, Command::ExtractText(..) | Command::Replace(_) | Command::Enclose(_))
-            }
-            What::LoopStart => true,
-            What::Action(_) => false,
+            What::Test(Test::Size { .. }) => 0,
+            What::Test(Test::Body(..)) | What::Command(Command::Replace(_) | Command::Enclose(_)) => whole(),
+            What::Test(test) if test.depth() == Depth::Body => part(),
+            What::Command(Command::ExtractText(..)) | What::LoopStart => part(),
+            What::Test(_) | What::Command(_) | What::Action(_) => 0,
         };
         let variables =
             self.scope.locals.values().chain(self.scope.globals.values()).chain(&self.scope.matches);
-        let body = if reads_body { self.base().body.len() as usize } else { 0 };
-        64 + self.head_size + body + variables.map(Vec::len).max().unwrap_or(0)
+        64 + self.head_size + body as usize + variables.map(Vec::len).max().unwrap_or(0)
     }
 
     fn require(&self, depth: Depth) -> Step<()> {
