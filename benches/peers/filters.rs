@@ -179,7 +179,7 @@ impl tokio::io::AsyncRead for PromptStream {
 
 /// The do-nothing milter answers the negotiation and the end of the message.
 pub const NO_REPLY: &str = "no-reply";
-/// It also answers at connect and MAIL, as any milter must that can refuse there.
+/// It answers where sievegate must: the negotiation, connect, MAIL and the end of the header.
 pub const EARLY_REPLIES: &str = "early-replies";
 
 #[tokio::main]
@@ -189,7 +189,7 @@ pub async fn serve_nothing(answers: &str, socket: &str, port: u16) {
         _ => (Status::Noreply, ProtoOpts::NOREPLY_CONNECT | ProtoOpts::NOREPLY_MAIL),
     };
     let callbacks = || {
-        Callbacks::<()>::new()
+        let callbacks = Callbacks::<()>::new()
             .on_negotiate(move |context, _, _| {
                 context.requested_opts |=
                     silent | ProtoOpts::NOREPLY_RCPT | ProtoOpts::NOREPLY_HEADER | ProtoOpts::NOREPLY_BODY;
@@ -199,8 +199,11 @@ pub async fn serve_nothing(answers: &str, socket: &str, port: u16) {
             .on_mail(move |_, _| Box::pin(async move { early }))
             .on_rcpt(|_, _| Box::pin(async { Status::Noreply }))
             .on_header(|_, _, _| Box::pin(async { Status::Noreply }))
-            .on_body(|_, _| Box::pin(async { Status::Noreply }))
-            .on_eom(|_| Box::pin(async { Status::Accept }))
+            .on_eom(|_| Box::pin(async { Status::Accept }));
+        match answers {
+            EARLY_REPLIES => callbacks.on_eoh(|_| Box::pin(async { Status::Accept })),
+            _ => callbacks.on_body(|_, _| Box::pin(async { Status::Noreply })),
+        }
     };
     let tcp = Prompt(tokio::net::TcpListener::bind(("127.0.0.1", port)).await.unwrap());
     let unix = tokio::net::UnixListener::bind(socket).unwrap();

@@ -66,10 +66,9 @@ pub async fn run(path: &Path) -> Result<()> {
     if let Some(section) = &policy.config.console {
         tokio::spawn(console::serve(bind("console", &section.listen).await?, service.clone()));
     }
+    tracing::info!(socket = %listener, version = %env!("CARGO_PKG_VERSION"), "ready");
     drop(policy);
-    let socket = listener.to_string();
-    let milter = milter::serve(listener, service.clone(), &stopping).context("cannot start the milter")?;
-    tracing::info!(%socket, version = %env!("CARGO_PKG_VERSION"), "ready");
+    let milter = tokio::spawn(milter::serve(listener, service.clone(), stopping));
     let (stop_sending, sending) = watch::channel(false);
     let [sender, chores] = [service.clone(), service.clone()];
     let sender = tokio::spawn(async move { sender.send_mail(sending).await });
@@ -105,7 +104,7 @@ pub async fn run(path: &Path) -> Result<()> {
     tracing::info!("draining");
     tell_systemd(&[NotifyState::Stopping]);
     stop.send_replace(true);
-    milter.await;
+    milter.await?;
     stop_sending.send_replace(true);
     let _ = tokio::time::timeout(LAST_BATCH, sender).await;
     service.state.sync().await.context("cannot save the state")?;

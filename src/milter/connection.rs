@@ -83,7 +83,7 @@ pub async fn serve(socket: Socket, is_tcp: bool, service: &Service, mut stop: wa
                 Ok(Some(packet)) => connection.packet(packet).await,
                 Err(cause) => return tracing::warn!(cause, "closing a connection that broke the protocol"),
             }
-            // One read can bring a thousand recipients, and other connections share this thread.
+            // One read can bring a thousand recipients, and other connections want their turn.
             tokio::task::coop::consume_budget().await;
         }
         if connection.out.is_empty() {

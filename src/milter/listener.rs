@@ -18,7 +18,7 @@ use crate::config::values::Listen;
 const BACKLOG: i32 = 4096;
 
 pub struct Listener {
-    socket: Socket,
+    socket: AsyncFd<Socket>,
     /// `None` for TCP.
     path: Option<PathBuf>,
 }
@@ -35,14 +35,14 @@ impl Listener {
                 })?;
                 let socket = Socket::from(listener.into_std()?);
                 socket.listen(BACKLOG)?;
-                Ok(Self { socket, path: None })
+                Ok(Self { socket: watch(socket, Interest::READABLE)?, path: None })
             }
             Listen::Unix(path) => {
                 let path = config.path(path);
                 let cure = "its folder must exist, and this user must be able to write there";
                 let socket = bind_unix(&path, config)
                     .with_context(|| format!("cannot listen on {} ({cure})", path.display()))?;
-                Ok(Self { socket, path: Some(path) })
+                Ok(Self { socket: watch(socket, Interest::READABLE)?, path: Some(path) })
             }
         }
     }
@@ -51,24 +51,15 @@ impl Listener {
         self.path.is_none()
     }
 
-    /// A way in for the current runtime.
-    pub(super) fn door(&self) -> io::Result<Door> {
-        watch(self.socket.try_clone()?, Interest::READABLE).map(Door)
-    }
-}
-
-pub(super) struct Door(AsyncFd<Socket>);
-
-impl Door {
-    pub async fn accept(&self) -> io::Result<Socket> {
+    pub(super) async fn accept(&self) -> io::Result<Socket> {
         let flags = nix::libc::SOCK_NONBLOCK | nix::libc::SOCK_CLOEXEC;
-        Ok(self.0.async_io(Interest::READABLE, |socket| socket.accept4(flags)).await?.0)
+        Ok(self.socket.async_io(Interest::READABLE, |socket| socket.accept4(flags)).await?.0)
     }
 }
 
 impl std::fmt::Display for Listener {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match (&self.path, self.socket.local_addr().ok().and_then(|address| address.as_socket())) {
+        match (&self.path, self.socket.get_ref().local_addr().ok().and_then(|address| address.as_socket())) {
             (Some(path), _) => write!(f, "unix:{}", path.display()),
             (None, address) => address.map_or(Ok(()), |address| write!(f, "inet:{address}")),
         }

@@ -15,14 +15,11 @@ pub mod macros;
 mod stream;
 pub mod wire;
 
-use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::runtime::{Builder, Handle};
 use tokio::sync::{Semaphore, watch};
 
-use self::listener::Door;
 pub use self::listener::Listener;
 use crate::boxed::boxed;
 use crate::metrics::METRICS;
@@ -32,81 +29,33 @@ use crate::service::Service;
 pub const LOOP_PROBE: &str = "loop-probe@sievegate.invalid";
 pub const LOOP_REPLY: &str = "This port calls sievegate";
 
-/// Every lane wakes for each new connection, and one lane outruns any MTA.
-const MAX_LANES: usize = 8;
-
-/// A runtime with one worker. A message is mostly short waits for the MTA, and workers that share
-/// a runtime spend those waking each other. Long work still moves to another thread.
-fn lane() -> io::Result<Handle> {
-    let runtime = Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
-    // Connections to Redis or PostgreSQL that are opened here serve the rest of the process too.
-    Ok(Box::leak(Box::new(runtime)).handle().clone())
-}
-
-/// Starts to serve. The future ends after `stop`, when the messages under way have finished.
-pub fn serve(
-    listener: Listener,
-    service: Arc<Service>,
-    stop: &watch::Receiver<bool>,
-) -> io::Result<impl Future<Output = ()> + use<>> {
+/// Serves until `stop`, then lets the messages under way finish.
+pub async fn serve(listener: Listener, service: Arc<Service>, mut stop: watch::Receiver<bool>) {
     let most = service.policy().config.milter.max_connections.get().min(1 << 24);
     let places = Arc::new(Semaphore::new(most));
-    let mut lanes = Vec::new();
-    for _ in 0..Handle::current().metrics().num_workers().min(MAX_LANES) {
-        let lane = lane()?;
-        let _inside = lane.enter();
-        lanes.push(tokio::spawn(admit(
-            listener.door()?,
-            listener.is_tcp(),
-            places.clone(),
-            service.clone(),
-            stop.clone(),
-        )));
-    }
-    Ok(async move {
-        futures_util::future::join_all(lanes).await;
-        drop(listener);
-        drain(&places, most, &service).await;
-    })
-}
-
-/// Takes connections for one lane, whichever it is first to find.
-async fn admit(
-    door: Door,
-    is_tcp: bool,
-    places: Arc<Semaphore>,
-    service: Arc<Service>,
-    stop: watch::Receiver<bool>,
-) {
-    let mut stopping = stop.clone();
-    let admit_all = async {
-        while let Ok(place) = places.clone().acquire_owned().await {
-            match door.accept().await {
-                Ok(socket) => {
-                    let (service, stop) = (service.clone(), stop.clone());
-                    tokio::spawn(async move {
-                        METRICS.connections.inc();
-                        boxed(|| connection::serve(socket, is_tcp, &service, stop)).await;
-                        METRICS.connections.dec();
-                        drop(place);
-                    });
-                    // A lane with work in hand leaves the next connection to another.
-                    tokio::task::yield_now().await;
-                }
-                Err(error) => {
-                    tracing::error!(%error, "cannot accept a connection");
-                    tokio::time::sleep(Duration::from_millis(100)).await;
-                }
+    loop {
+        let next = async { (places.clone().acquire_owned().await, listener.accept().await) };
+        let (place, socket) = tokio::select! {
+            next = next => next,
+            _ = stop.changed() => break,
+        };
+        match socket {
+            Ok(socket) => {
+                let (is_tcp, service, stop) = (listener.is_tcp(), service.clone(), stop.clone());
+                tokio::spawn(async move {
+                    METRICS.connections.inc();
+                    boxed(|| connection::serve(socket, is_tcp, &service, stop)).await;
+                    METRICS.connections.dec();
+                    drop(place);
+                });
+            }
+            Err(error) => {
+                tracing::error!(%error, "cannot accept a connection");
+                tokio::time::sleep(Duration::from_millis(100)).await;
             }
         }
-    };
-    tokio::select! {
-        () = admit_all => {}
-        _ = stopping.changed() => {}
     }
-}
-
-async fn drain(places: &Semaphore, most: usize, service: &Service) {
+    drop(listener);
     let limit = service.policy().config.milter.drain_timeout.0;
     if tokio::time::timeout(limit, places.acquire_many(most as u32)).await.is_err() {
         tracing::warn!(

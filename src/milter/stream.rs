@@ -4,6 +4,7 @@
 //! an answer. This one waits for room only when there is none.
 
 use std::io::{self, ErrorKind, Read, Write};
+use std::time::Duration;
 
 use socket2::Socket;
 use tokio::io::Interest;
@@ -53,14 +54,19 @@ impl Stream {
         while !bytes.is_empty() {
             match self.socket.get_ref().write(bytes) {
                 Ok(count) => bytes = &bytes[count..],
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                    let twin = watch(self.socket.get_ref().try_clone()?, Interest::WRITABLE)?;
-                    twin.writable().await?.retain_ready();
-                }
+                Err(error) if error.kind() == ErrorKind::WouldBlock => self.room().await,
                 Err(error) => return Err(error),
             }
         }
         Ok(())
+    }
+
+    async fn room(&self) {
+        match self.socket.get_ref().try_clone().and_then(|twin| watch(twin, Interest::WRITABLE)) {
+            Ok(twin) => drop(twin.writable().await),
+            // Running out of descriptors must not cut short the answer to a message that is stored.
+            Err(_) => tokio::time::sleep(Duration::from_millis(10)).await,
+        }
     }
 
     /// The MTA holds back its next packet until the last is acknowledged. With no reply to carry

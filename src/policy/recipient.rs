@@ -1,5 +1,7 @@
 //! RCPT: who is behind an address, and what the tables say of each.
 
+use std::time::Duration;
+
 use super::decision::Answer;
 use super::scripts::{Level, Passage};
 use super::session::{Context, Session, Transaction, soften_if_doubtful};
@@ -65,16 +67,20 @@ impl Session {
         let key = rcpt.address.key();
         if let Some(&index) = transaction.known.get(&key) {
             let repeats = &mut transaction.recipients[index].repeats;
-            if repeats.iter().all(|other| other.given != rcpt.given) {
-                if repeats.len() == MAX_REPEATS {
-                    return Answer {
-                        refusal: Some(too_many(452, Rule::named("limits"))),
-                        ..Answer::default()
-                    };
-                }
+            if repeats.iter().any(|other| other.given == rcpt.given) {
+                return Answer::default();
+            } else if repeats.len() < MAX_REPEATS {
                 repeats.push(rcpt);
+                return Answer::default();
             }
-            return Answer::default();
+            let mut ruling =
+                Ruling { refusal: Some(too_many(452, Rule::named("limits"))), ..Ruling::default() };
+            let answer = context.answer(&mut ruling, Duration::ZERO, &mut Trace::default());
+            // If it cannot be said now, it is said of the whole message.
+            if answer.refusal.is_none() {
+                transaction.ruling.refusal = transaction.ruling.refusal.take().or(ruling.refusal);
+            }
+            return answer;
         }
         let (mut recipient, mut ruling) = context.recipient(transaction, rcpt, &mut self.ledger).await;
         soften_if_doubtful(&mut ruling, &transaction.assessment);

@@ -128,9 +128,9 @@ fn it_holds_thousands_of_connections_and_outlives_running_out_of_files() {
     assert!(open.iter_mut().all(|milter| milter.send(SHOP, &["ann"], HEAD, b"") == "accept"));
     drop((open, server));
 
-    let server = serve_in_shell(&site, "ulimit -n 100");
+    let server = serve_in_shell(&site, "ulimit -n 40");
     let flood: Vec<_> =
-        (0..120).map(|_| TcpStream::connect(("127.0.0.1", site.milter_port)).unwrap()).collect();
+        (0..60).map(|_| TcpStream::connect(("127.0.0.1", site.milter_port)).unwrap()).collect();
     server.logged("cannot accept a connection");
     drop(flood);
     assert_eq!(site.connect("192.0.2.1").send(SHOP, &["ann"], HEAD, b""), "accept");
@@ -150,6 +150,22 @@ fn an_answer_larger_than_the_socket_holds_arrives_whole() {
     );
     assert_eq!(milter.changes.len(), 8000);
     assert!(milter.changes.concat().len() > 800_000);
+}
+
+#[test]
+fn one_recipient_has_a_limited_number_of_spellings() {
+    const TOO_MANY: &str = "452 4.5.3 Too many recipients";
+    let site = Site::new("").with("mappings", "SEND_ACCESS\n *|nobody@*  $N\n");
+    let _server = site.serve();
+    // Postfix shows the sendmail command as port 0, and a refusal at RCPT would strand its mail.
+    for (port, expected) in [(25, [TOO_MANY, "accept"]), (0, ["continue", TOO_MANY])] {
+        let mut milter = Milter::tcp(site.milter_port);
+        milter.port = port;
+        assert_eq!([milter.connect("127.0.0.1"), milter.mail(SHOP)], ["continue"; 2]);
+        let mut rcpt = |hop| milter.rcpt(&format!("@relay{hop}.test:ann@example.org"));
+        assert!((0..101).all(|hop| rcpt(hop) == "continue"));
+        assert_eq!([rcpt(101), milter.content(HEAD, b"x")], expected);
+    }
 }
 
 #[test]
@@ -189,10 +205,6 @@ fn bad_input_gets_a_quick_clear_outcome_and_others_go_on() {
     );
     assert_has!(server.logged("a script failed"), "MIME parts nest deeper than 100");
     assert_has!(milter.content(HEAD, b""), "451", "Temporary local problem");
-    let spellings: Vec<_> = (0..102).map(|hop| format!("@relay{hop}.test:ann@example.org")).collect();
-    let spellings: Vec<_> = spellings.iter().map(String::as_str).collect();
-    assert_eq!(milter.send(SHOP, &spellings[..101], HEAD, b"x"), "accept");
-    assert_eq!(milter.send(SHOP, &spellings, HEAD, b"x"), "452 4.5.3 Too many recipients");
     assert_eq!(bystander.send(SHOP, &["ann"], HEAD, b"x"), "accept");
 }
 

@@ -65,8 +65,10 @@ pub(super) fn with_message(message: &[u8]) {
 /// The message goes to a person, a list and the list manager.
 fn decide(policy: &Arc<Policy>, message: &[u8]) {
     let message = Message::parse(message);
-    let to = ["ann", "dev", "lists"].map(|name| format!("{name}@example.org")).into();
-    let Ok(envelope) = Given { to, ..Given::default() }.complete(&message) else { return };
+    let recipients = ["ann", "dev", "lists"].map(|name| format!("{name}@example.org"));
+    let Ok(envelope) = Given { to: recipients.to_vec(), ..Given::default() }.complete(&message) else {
+        return;
+    };
     let surroundings = Surroundings {
         state: Arc::default(),
         dns: Arc::new(Dns::Fixed(Zone::default())),
@@ -76,5 +78,10 @@ fn decide(policy: &Arc<Policy>, message: &[u8]) {
         draft: None,
     };
     let report = RUNTIME.block_on(rehearse(policy, surroundings, &envelope, &message));
-    assert!(!report.recipients.is_empty(), "the recipients are accounted for");
+    for given in recipients {
+        assert!(
+            report.recipients.iter().any(|told| told.recipient.to_string() == given),
+            "{given} is accounted for"
+        );
+    }
 }

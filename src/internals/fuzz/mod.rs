@@ -64,17 +64,20 @@ fn file<T>(input: &[u8], parse: impl FnOnce(&TextFile, &mut Report) -> T) {
 
 fn milter(input: &[u8]) {
     let (mut inbox, mut macros) = (Inbox::default(), Macros::default());
-    inbox.feed(input);
-    while let Ok(Some(packet)) = inbox.take() {
-        match packet {
-            Packet::Macros(command, pairs) => macros.update(command, pairs),
-            Packet::Connect { name, address } => drop(macros.client(name, address)),
-            Packet::Mail(arguments) | Packet::Rcpt(arguments) => {
-                let parameters = macros.mail(&arguments).parameters;
-                black_box(parameters.decoded("ORCPT"));
-                assert!(!parameters.to_string().contains(['\r', '\n']), "a parameter stays on its line");
+    for read in input.chunks(1 + input.len() % 64) {
+        inbox.feed(read);
+        while let Some(packet) = inbox.take().transpose() {
+            match packet {
+                Ok(Packet::Macros(command, pairs)) => macros.update(command, pairs),
+                Ok(Packet::Connect { name, address }) => drop(macros.client(name, address)),
+                Ok(Packet::Mail(arguments) | Packet::Rcpt(arguments)) => {
+                    let parameters = macros.mail(&arguments).parameters;
+                    black_box(parameters.decoded("ORCPT"));
+                    assert!(!parameters.to_string().contains(['\r', '\n']), "a parameter stays on its line");
+                }
+                Ok(_) => {}
+                Err(_) => return,
             }
-            _ => {}
         }
     }
 }

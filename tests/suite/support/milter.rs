@@ -34,6 +34,8 @@ pub struct Milter {
     stream: BufReader<Polled>,
     unsent: Vec<u8>,
     pub options: ProtoOpts,
+    /// The MTA's port that the client came to.
+    pub port: u16,
     /// The changes that the last message was given, each as its letter and its strings.
     pub changes: Vec<String>,
     /// How many bytes of body the milter has let us send.
@@ -58,6 +60,7 @@ impl Milter {
             stream: BufReader::new(Polled(socket)),
             unsent: Vec::new(),
             options: ProtoOpts::empty(),
+            port: 25,
             changes: Vec::new(),
             body_sent: 0,
         };
@@ -135,7 +138,10 @@ impl Milter {
 
     /// Connects and says HELO. An empty `ip` is an unknown address family.
     pub fn connect(&mut self, ip: &str) -> String {
-        self.macros(b'C', "j mx.example.org v Postfix {daemon_addr} 127.0.0.1 {daemon_port} 25");
+        self.macros(
+            b'C',
+            &format!("j mx.example.org v Postfix {{daemon_addr}} 127.0.0.1 {{daemon_port}} {}", self.port),
+        );
         let family: &[u8] = if ip.is_empty() {
             b"U"
         } else if ip.contains(':') {
