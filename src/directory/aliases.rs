@@ -11,8 +11,11 @@ use crate::text_file::TextFile;
 /// Postfix's own limits are 1,000 for both.
 const MAX_TARGETS: usize = 10_000;
 const MAX_DEPTH: usize = 100;
-/// Targets read, repeats included. A catch-all that leads back to itself multiplies them.
+/// Targets read, repeats included.
 const MAX_STEPS: usize = 5 * MAX_TARGETS;
+/// How many bytes longer than the first an address may get. A catch-all that leads back to itself
+/// adds a subaddress each time round. Postfix stops at a length of 1,000.
+const MAX_GROWTH: usize = 1000;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Target {
@@ -128,6 +131,7 @@ pub struct Walk<'a> {
     pending: Vec<(Mailbox, Arc<[String]>)>,
     path: Arc<[String]>,
     steps: usize,
+    longest: usize,
     seen: HashSet<String>,
     expansion: Expansion,
 }
@@ -136,6 +140,7 @@ impl<'a> Walk<'a> {
     pub fn new(site: &'a Site, start: Mailbox) -> Self {
         Self {
             site,
+            longest: start.address.key().len() + MAX_GROWTH,
             pending: vec![(start, Arc::default())],
             path: Arc::default(),
             steps: 0,
@@ -147,7 +152,9 @@ impl<'a> Walk<'a> {
     pub fn next(&mut self) -> Option<Mailbox> {
         while let Some((mailbox, path)) = self.pending.pop() {
             let key = mailbox.address.key();
-            if path.contains(&key) || path.len() > MAX_DEPTH || self.seen.len() > MAX_TARGETS {
+            if key.len() > self.longest || path.len() > MAX_DEPTH || self.seen.len() > MAX_TARGETS {
+                self.give_up();
+            } else if path.contains(&key) {
                 self.expansion.is_partly_opaque = true;
             } else if self.seen.insert(key) {
                 self.path = path;
@@ -157,14 +164,19 @@ impl<'a> Walk<'a> {
         None
     }
 
+    /// Leaves the rest to the MTA.
+    fn give_up(&mut self) {
+        self.expansion.is_partly_opaque = true;
+        self.pending.clear();
+    }
+
     /// Takes what was found for the mailbox that [`Self::next`] gave.
     pub fn answer(&mut self, found: Option<(&Alias, bool)>, mailbox: Mailbox) {
         let Some((alias, is_exact)) = found else { return self.expansion.mailboxes.push(mailbox) };
         self.steps += alias.targets.len();
         if self.steps > MAX_STEPS {
             self.expansion.at.get_or_insert_with(|| alias.at.clone());
-            self.expansion.is_partly_opaque = true;
-            return self.pending.clear();
+            return self.give_up();
         }
         let (mut others, mut names_itself, mut is_opaque) = (Vec::new(), false, false);
         for target in &alias.targets {
@@ -284,19 +296,27 @@ mod tests {
     }
 
     #[test]
-    fn a_catch_all_that_leads_back_to_itself_is_given_up_after_bounded_work() {
-        let targets: String = (0..300).map(|number| format!(" user{number}+x")).collect();
-        let aliases = Aliases::parse(
-            &TextFile::new("virtual", format!("@example.org{targets}")),
-            &mut Report::default(),
-        );
+    fn a_runaway_expansion_is_given_up_after_bounded_work() {
+        let each =
+            |form: &str| (0..300).map(|number| form.replace('#', &number.to_string())).collect::<String>();
         let site = Site::new("mx.example.org", &["example.org".into()], &[], "+");
-        let (mut walk, mut look_ups) =
-            (Walk::new(&site, site.mailbox(&Address::new("ann", "example.org"))), 0);
-        while let Some(mailbox) = walk.next() {
-            look_ups += 1;
-            walk.answer(aliases.find(&mailbox), mailbox);
+        for (text, expected) in [
+            (format!("@example.org{}", each(" user#+x")), MAX_DEPTH + 1),
+            (format!("@example.org{}", each(&format!(" user#+{}", "x".repeat(99)))), 10),
+            // One for ann and for each person, and the teams up to the last step.
+            (
+                format!("ann{}\n{}", each(" team#"), each(&format!("team#{}\n", each(" user#")))),
+                300 + MAX_STEPS / 300 + 1,
+            ),
+        ] {
+            let aliases = Aliases::parse(&TextFile::new("virtual", text), &mut Report::default());
+            let (mut walk, mut look_ups) =
+                (Walk::new(&site, site.mailbox(&Address::new("ann", "example.org"))), 0);
+            while let Some(mailbox) = walk.next() {
+                look_ups += 1;
+                walk.answer(aliases.find(&mailbox), mailbox);
+            }
+            assert_eq!((look_ups, walk.finish().unwrap().can_be_split()), (expected, false));
         }
-        assert_eq!((look_ups, walk.finish().unwrap().can_be_split()), (MAX_STEPS / 300 + 1, false));
     }
 }
