@@ -22,6 +22,24 @@ fn the_starter_set_up_is_clean_and_passes_its_own_cases() {
     assert!(!site.path("new/var").exists(), "none of this changes anything");
 }
 
+/// From a seed with an error, the fuzzer would seldom get as far as a decision.
+#[test]
+fn the_fuzzers_seeds_are_sound_policies() {
+    let site = Site::new("");
+    for seed in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/fuzz/seeds")).unwrap().flatten() {
+        site.write(seed.file_name().to_str().unwrap(), std::fs::read(seed.path()).unwrap());
+    }
+    let others = "site = { domains = ['example.org'], aliases = 'aliases' }
+        access = { mappings = 'mappings', general = 'general' }
+        sieve.system = 'script'
+        protection.blacklist = 'address-list'
+        list.'dev@example.org' = { access_rules = 'list-rules', members = 'list-members' }";
+    for settings in [include_str!("../../fuzz/seeds/settings"), others] {
+        site.write("sievegate.toml", settings);
+        assert_has!(site.run(&["check"]), "0 errors");
+    }
+}
+
 #[test]
 fn an_empty_configuration_accepts_all_mail_and_misuse_is_status_2() {
     let site = Site::new("").with("sievegate.toml", "");
