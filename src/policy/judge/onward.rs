@@ -1,6 +1,7 @@
 //! Addresses that scripts produce: redirects, and the recipients of notices.
 
-use super::{Arriving, Case, Judge};
+use super::case::Case;
+use super::{Arriving, Judge};
 use crate::access::{Ruling, Submission};
 use crate::address::Address;
 use crate::boxed::boxed;
