@@ -81,6 +81,11 @@ impl Site {
         self.mailbox_at(address, |_| false)
     }
 
+    /// For a login or an account's name, which need have no domain.
+    pub fn mailbox_named(&self, name: &str) -> Mailbox {
+        self.mailbox(&Address::from_path(name.as_bytes()))
+    }
+
     /// `is_mta` says whether a domain names the MTA that took the message.
     pub fn mailbox_at(&self, address: &Address, is_mta: impl Fn(&str) -> bool) -> Mailbox {
         let (mut local, mut written) = (address.local(), address.domain());
@@ -124,7 +129,7 @@ mod tests {
 
     fn canonical(path: &str) -> (String, bool) {
         let site = Site::new("mx.example.org", &["example.org".into()], &[], "+");
-        let mailbox = site.mailbox(&Address::from_path(path.as_bytes()));
+        let mailbox = site.mailbox_named(path);
         (mailbox.key(), mailbox.is_local)
     }
 

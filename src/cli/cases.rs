@@ -228,14 +228,9 @@ impl Case {
             to: self.to.clone(),
         };
         let envelope = given.complete(&message).ok().context("it has no recipient; give it `to`")?;
-        let surroundings = Surroundings {
-            draft: None,
-            state: state.clone(),
-            dns: Arc::new(Dns::Fixed(self.dns.clone())),
-            clock: Clock::Fixed(now),
-            is_live: false,
-            explains: true,
-        };
+        let dns = Arc::new(Dns::Fixed(self.dns.clone()));
+        let surroundings =
+            Surroundings { clock: Clock::Fixed(now), ..Surroundings::rehearsal(state.clone(), dns, true) };
         let report = rehearse(policy, surroundings, &envelope, &message).await;
         state.record(&report.marks, now).await;
         Ok(report)

@@ -31,7 +31,6 @@ use anyhow::{Context, Result, bail};
 use clap::Parser;
 
 use self::arguments::{Arguments, Command};
-use crate::clock::Clock;
 use crate::config::Config;
 use crate::policy::{Policy, Surroundings};
 use crate::state::{Redis, State};
@@ -153,14 +152,8 @@ fn rehearsal_surroundings(policy: &Policy, explains: bool) -> Surroundings {
         State::default()
     });
     let redis = Redis::load(&policy.config, &mut Loader::default());
-    Surroundings {
-        state: Arc::new(Arc::new(state.shared_through(redis)).overlay()),
-        dns: policy.dns.clone(),
-        clock: Clock::System,
-        is_live: false,
-        draft: None,
-        explains,
-    }
+    let state = Arc::new(state.shared_through(redis)).overlay();
+    Surroundings::rehearsal(Arc::new(state), policy.dns.clone(), explains)
 }
 
 /// Root becomes the state folder's owner, so as to leave no file there that the server cannot open.

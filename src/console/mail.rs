@@ -8,7 +8,6 @@ use serde::Deserialize;
 
 use super::gate::{Admin, Nothing, Posted, User};
 use super::page::{Page, Trouble, badge, filled, input, moment, outcome, steps, table, text};
-use crate::address::Address;
 use crate::message::Message;
 use crate::spool::{CopyState, Filter, StoredCopy};
 use crate::text_file::lenient_text;
@@ -108,7 +107,7 @@ pub async fn all(Admin(user): Admin, Query(query): Query<Search>) -> Page {
     let to = filled(&query.to);
     let filter = Filter {
         states: CopyState::ALL.into_iter().filter(|&state| state != CopyState::Outgoing).collect(),
-        owner: to.map(|to| user.policy.site.mailbox(&Address::from_path(to.as_bytes())).key()),
+        owner: to.map(|to| user.policy.site.mailbox_named(&to).key()),
         ..Filter::default()
     };
     let (copies, older) = search(&user, filter, &query).await?;

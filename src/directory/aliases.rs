@@ -94,7 +94,7 @@ impl Aliases {
     pub fn lint(&self, site: &Site, report: &mut Report) {
         for (key, alias) in &self.0 {
             let probe = if key.starts_with('@') { format!("anyone{key}") } else { key.clone() };
-            let mut walk = Walk::new(site, site.mailbox(&Address::from_path(probe.as_bytes())));
+            let mut walk = Walk::new(site, site.mailbox_named(&probe));
             while let Some(mailbox) = walk.next() {
                 walk.answer(self.find(&mailbox), mailbox);
             }

@@ -34,8 +34,8 @@ pub struct Query {
 #[derive(Clone, Debug)]
 pub struct Entry {
     pub dn: String,
-    /// By name, in lower case.
-    attributes: HashMap<String, Vec<Vec<u8>>>,
+    /// By name, in lower case. Each look-up shares them with the cache.
+    attributes: Arc<HashMap<String, Vec<Vec<u8>>>>,
 }
 
 impl Entry {
@@ -43,7 +43,7 @@ impl Entry {
         let texts = (found.attrs.into_iter())
             .map(|(name, values)| (name, values.into_iter().map(String::into_bytes).collect()));
         let attributes = texts.chain(found.bin_attrs).map(|(name, values)| (name.to_lowercase(), values));
-        Self { dn: found.dn, attributes: attributes.collect() }
+        Self { dn: found.dn, attributes: Arc::new(attributes.collect()) }
     }
 
     pub fn values(&self, name: &str) -> &[Vec<u8>] {

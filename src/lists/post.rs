@@ -103,7 +103,7 @@ fn measure_header(list: &List, message: &Message, site: &Site, variables: &mut V
         .flat_map(|field| addresses::find_all(&field.unfolded()));
     variables
         .set_flag("blind_copy", !addressed.any(|address| site.mailbox(&address).key() == list.address.key()));
-    let lines: Vec<_> = message.fields.iter().map(header_line).collect();
+    let lines = std::cell::LazyCell::new(|| message.fields.iter().map(header_line).collect::<Vec<_>>());
     for screen in list.screens.iter().filter(|screen| !screen.reads_body) {
         screen.apply(lines.iter().map(Vec::as_slice), variables);
     }

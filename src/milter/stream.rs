@@ -54,14 +54,14 @@ impl Stream {
         while !bytes.is_empty() {
             match self.socket.get_ref().write(bytes) {
                 Ok(count) => bytes = &bytes[count..],
-                Err(error) if error.kind() == ErrorKind::WouldBlock => self.room().await,
+                Err(error) if error.kind() == ErrorKind::WouldBlock => self.wait_to_write().await,
                 Err(error) => return Err(error),
             }
         }
         Ok(())
     }
 
-    async fn room(&self) {
+    async fn wait_to_write(&self) {
         match self.socket.get_ref().try_clone().and_then(|twin| watch(twin, Interest::WRITABLE)) {
             Ok(twin) => drop(twin.writable().await),
             // Running out of descriptors must not cut short the answer to a message that is stored.

@@ -4,12 +4,12 @@ use std::io;
 
 use super::Policy;
 use super::gate::{Gate, LIST_REPLY, Letter, Passage};
-use super::notices::{is_automatic, is_robot};
+use super::notices::{hourly_quota, is_automatic, is_robot};
 use super::petition::Petition;
 use super::session::{Context, Transaction};
 use crate::access::{Ledger, Probe};
 use crate::address::Address;
-use crate::clock::{DAY, HOUR, Time};
+use crate::clock::{DAY, Time};
 use crate::lists::command::{self, Command, Reader};
 use crate::lists::mailserv::{self, Entry};
 use crate::lists::{Door, List, Party, Person, Request, Ruling, answer, history, post};
@@ -310,7 +310,7 @@ impl<'a> Keeper<'a> {
     async fn bar_to_writing(&mut self, kind: &str, to: &Address) -> Option<&'static str> {
         let Context { policy, state, now, .. } = self.context;
         let (space, mailbox) = (notice_space(), policy.site.mailbox(to));
-        let hourly = Quota::even(policy.config.outbox.notices_per_hour, HOUR);
+        let hourly = hourly_quota(policy);
         let list = self.context.leads_to_a_list(&mailbox).await;
         self.is_doubtful |= matches!(list, Lookup::Failed(_));
         if self.is_automatic || is_robot(to) || !to.is_well_formed() {

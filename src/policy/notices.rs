@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use super::Policy;
 use super::decision::Decision;
 use super::recipient::{Recipient, Target};
 use super::session::{Context, Transaction};
@@ -21,6 +22,15 @@ use crate::site::Mailbox;
 use crate::spool::{Envelope, NewCopy};
 use crate::state::{Operation, Pending, Quota, Space};
 use crate::trace::Kind;
+
+/// Where the notices to and from each party are counted.
+pub(super) fn hourly_space() -> Space {
+    Space::new("notices", 100_000, HOUR)
+}
+
+pub(super) fn hourly_quota(policy: &Policy) -> Quota {
+    Quota::even(policy.config.outbox.notices_per_hour, HOUR)
+}
 
 #[derive(Default)]
 pub(super) struct Errands {
@@ -146,8 +156,7 @@ impl Sender<'_> {
 
     /// Whether each of these parties is still within its notices for the hour. Counts one if so.
     async fn is_within_rate(&mut self, what: &str, parties: &[(&str, &Address)]) -> bool {
-        let quota = Quota::even(self.context.policy.config.outbox.notices_per_hour, HOUR);
-        let space = Space::new("notices", 100_000, HOUR);
+        let (space, quota) = (hourly_space(), hourly_quota(self.context.policy));
         let keys: Vec<_> =
             parties.iter().map(|(role, address)| format!("{role} {}", address.key())).collect();
         for key in &keys {
@@ -179,7 +188,7 @@ impl Sender<'_> {
         for (to, format, recipients) in &errands.captures {
             let recipients: Vec<_> =
                 recipients.iter().map(|&index| &self.transaction.recipients[index].rcpt).collect();
-            let copy = Version::default().to_mail(self.message, Some(received));
+            let copy = Version::ORIGINAL.to_mail(self.message, Some(received));
             self.queue(
                 "a capture",
                 to,

@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use super::decision::Decision;
 use super::gate::Letter;
+use super::notices::{hourly_quota, hourly_space};
 use super::session::Context;
 use crate::address::Address;
-use crate::clock::HOUR;
 use crate::config::values::Period;
 use crate::envelope::Parameters;
 use crate::lists::{Ask, Party, Request, Round, Ruling};
@@ -18,7 +18,6 @@ use crate::message::{Field, Mail};
 use crate::outbox::notice::Composer;
 use crate::site::Site;
 use crate::spool::{Approval, CopyState, Envelope, Holder, NewCopy, Ticket, Token, Turn};
-use crate::state::{Quota, Space};
 use crate::trace::Kind;
 
 /// A larger post is shown to moderators by its header alone.
@@ -198,8 +197,7 @@ impl Clerk<'_> {
     /// A moderator who gets no notice can still find the message among those that wait.
     async fn may_ask_moderator(&mut self, to: &Address, key: &str) -> bool {
         let Context { policy, state, now, .. } = self.context;
-        let (space, quota) =
-            (Space::new("notices", 100_000, HOUR), Quota::even(policy.config.outbox.notices_per_hour, HOUR));
+        let (space, quota) = (hourly_space(), hourly_quota(policy));
         let why = if self.context.leads_to_a_list(&policy.site.mailbox(to)).await == Lookup::Found(()) {
             "the address leads to a list"
         } else if state.is_over(&space, &format!("moderator {key}"), quota, now).await {

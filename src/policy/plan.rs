@@ -330,7 +330,7 @@ impl Copier<'_> {
                 copies.push(NewCopy {
                     state,
                     due: self.context.now + length,
-                    ..NewCopy::outgoing(self.mail(&Version::default(), true), envelope, &note)
+                    ..NewCopy::outgoing(self.mail(Version::ORIGINAL, true), envelope, &note)
                 });
             }
             for copy in &mut copies {

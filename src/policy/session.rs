@@ -34,6 +34,13 @@ pub struct Surroundings {
     pub draft: Option<Arc<super::rehearsal::Draft>>,
 }
 
+impl Surroundings {
+    /// For a session that reaches no stranger, on the system's clock.
+    pub fn rehearsal(state: Arc<State>, dns: Arc<Dns>, explains: bool) -> Self {
+        Self { state, dns, clock: Clock::System, is_live: false, explains, draft: None }
+    }
+}
+
 pub struct Session {
     pub(super) connection: Connection,
     pub(super) transaction: Option<Box<Transaction>>,
@@ -277,10 +284,7 @@ impl Session {
         if let refusal @ Some(_) = &context.connection.ruling.refusal {
             return Answer { refusal: refusal.clone(), has_text: true, ..Answer::default() };
         }
-        let author = mail
-            .login
-            .as_ref()
-            .map(|login| context.policy.site.mailbox(&Address::from_path(login.as_bytes())).address);
+        let author = mail.login.as_ref().map(|login| context.policy.site.mailbox_named(login).address);
         let mut transaction = Box::new(Transaction {
             mail,
             channel: Channel::Internet,

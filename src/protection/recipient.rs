@@ -169,11 +169,7 @@ impl Guard<'_> {
         let (settings, client, sender) = (self.settings(), client_key(arrival.ip), &arrival.mail.sender);
         // Bounces from unrelated hosts share nothing but their empty sender.
         let sender = if sender.is_null() { format!("<>{client}") } else { self.site.mailbox(sender).key() };
-        let login = arrival
-            .mail
-            .login
-            .as_ref()
-            .map(|login| self.site.mailbox(&Address::from_path(login.as_bytes())).key());
+        let login = arrival.mail.login.as_ref().map(|login| self.site.mailbox_named(login).key());
         for (name, rate, key) in [
             ("client", settings.client_rate, arrival.is_suspect().then_some(client)),
             ("user", settings.user_rate, login),

@@ -41,7 +41,7 @@ fn dns_is_down(check: Check, name: &str) -> Finding {
 
 impl Guard<'_> {
     pub(super) fn is_barred(&self, barred: &Wildcards, login: &str) -> bool {
-        let account = self.site.mailbox(&Address::from_path(login.as_bytes()));
+        let account = self.site.mailbox_named(login);
         [account.key(), account.domain, login.to_lowercase()].iter().any(|name| barred.find(name).is_some())
     }
 

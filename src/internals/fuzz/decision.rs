@@ -5,7 +5,6 @@ use std::sync::{Arc, LazyLock};
 
 use tokio::runtime::{Builder, Runtime};
 
-use crate::clock::Clock;
 use crate::dns::{Dns, Zone};
 use crate::message::Message;
 use crate::policy::rehearsal::{Given, rehearse};
@@ -69,14 +68,7 @@ fn decide(policy: &Arc<Policy>, message: &[u8]) {
     let Ok(envelope) = Given { to: recipients.to_vec(), ..Given::default() }.complete(&message) else {
         return;
     };
-    let surroundings = Surroundings {
-        state: Arc::default(),
-        dns: Arc::new(Dns::Fixed(Zone::default())),
-        clock: Clock::System,
-        is_live: false,
-        explains: true,
-        draft: None,
-    };
+    let surroundings = Surroundings::rehearsal(Arc::default(), Arc::new(Dns::Fixed(Zone::default())), true);
     let report = RUNTIME.block_on(rehearse(policy, surroundings, &envelope, &message));
     for given in recipients {
         assert!(

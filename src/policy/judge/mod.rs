@@ -120,7 +120,7 @@ impl Context<'_> {
             self.react(finding, ruling, &mut judged.trace);
         }
         if let Some(refusal) =
-            ruling.refusal.clone().or_else(|| over_size_limit(ruling, Version::default().size(message)))
+            ruling.refusal.clone().or_else(|| over_size_limit(ruling, Version::ORIGINAL.size(message)))
         {
             return Err(Interrupt::Refused(refusal));
         }

@@ -70,7 +70,6 @@ impl Judge<'_> {
 mod tests {
     use std::sync::Arc;
 
-    use crate::clock::Clock;
     use crate::envelope::{MailFrom, Parameters, RcptTo};
     use crate::message::Message;
     use crate::policy::{Depth, Policy, Session, Surroundings};
@@ -80,9 +79,7 @@ mod tests {
     async fn other_tasks_run_while_many_recipients_are_judged() {
         let settings = tempfile::NamedTempFile::new().unwrap();
         let policy = Arc::new(Policy::load(settings.path(), &mut Loader::default()).unwrap());
-        let (state, dns) = (Arc::default(), policy.dns.clone());
-        let surroundings =
-            Surroundings { state, dns, clock: Clock::System, is_live: false, explains: false, draft: None };
+        let surroundings = Surroundings::rehearsal(Arc::default(), policy.dns.clone(), false);
         let mut session = Session::new(policy, surroundings);
         session.mail(MailFrom::default()).await;
         for number in 0..1000 {

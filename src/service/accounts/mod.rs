@@ -10,7 +10,6 @@ use anyhow::{Result, bail, ensure};
 pub use self::login::Denial;
 pub use self::password::rules as password_rules;
 pub use self::tokens::Purpose;
-use crate::address::Address;
 use crate::clock::Time;
 use crate::config::Config;
 use crate::database::{self, Database, Schema, Sql, params};
@@ -50,7 +49,7 @@ impl Accounts<'_> {
     /// vouch for one person and we would take it for another.
     pub fn mailbox(&self, name: &str) -> Result<Mailbox> {
         let name = name.trim().to_lowercase();
-        let mailbox = self.site.mailbox(&Address::from_path(name.as_bytes()));
+        let mailbox = self.site.mailbox_named(&name);
         let is_plain = name == mailbox.key() || (name == mailbox.user && mailbox.is_local);
         ensure!(
             is_plain && name.len() <= 254 && crate::address::is_dot_atom(&mailbox.user),
@@ -67,7 +66,7 @@ impl Accounts<'_> {
             None => sql.query("SELECT name, is_admin, changed, hash FROM accounts ORDER BY name", &[]),
         };
         let account = |mut row: database::Row| {
-            let mailbox = self.site.mailbox(&Address::from_path(row.text()?.as_bytes()));
+            let mailbox = self.site.mailbox_named(&row.text()?);
             Ok(Account {
                 mailbox,
                 is_admin: row.int()? != 0,

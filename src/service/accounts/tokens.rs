@@ -4,7 +4,6 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::Accounts;
-use crate::address::Address;
 use crate::clock::{MINUTE, Time};
 use crate::database::{Result, Sql, params};
 use crate::message::compose::{digest, random_token};
@@ -62,7 +61,7 @@ impl Accounts<'_> {
             let statement = "UPDATE account_tokens SET expires = $2 WHERE digest = $1";
             self.database.write(move |sql| sql.execute(statement, params![&key, now + life])).await?;
         }
-        Ok(Some(self.site.mailbox(&Address::from_path(name.as_bytes()))))
+        Ok(Some(self.site.mailbox_named(&name)))
     }
 
     pub async fn revoke(&self, token: &str) -> Result<()> {
