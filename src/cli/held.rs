@@ -181,8 +181,9 @@ pub async fn held(config: &Path, command: Held) -> Result<bool> {
         }
         Held::Delete { id } => {
             // A copy that waits must be rejected first, so that its tokens go with it.
-            stores.answer_by_id(&find(&id).await?.id, Voter::Administrator, Choice::Reject, &who).await?;
-            stores.delete(&find(&id).await?, &who).await?;
+            let own_id = find(&id).await?.id;
+            stores.answer_by_id(&own_id, Voter::Administrator, Choice::Reject, &who).await?;
+            stores.delete(&find(&own_id).await?, &who).await?;
             say!("deleted {}", Escaped(id))?;
         }
     }

@@ -71,10 +71,11 @@ fn a_pool_is_some_of_the_moderators() {
 
 #[test]
 fn an_administrator_releases_or_deletes_and_the_tokens_end() {
-    for (command, delivered) in [("release", 1), ("delete", 0)] {
+    for (command, delivered, by_token) in [("release", 1, false), ("delete", 0, false), ("delete", 0, true)] {
         let live = moderated("confirm_consult", "");
         let [notice] = live.sent([STRANGER]);
-        live.site.run(&["held", command, &live.site.held_id(DEV)]);
+        let name = if by_token { token(&notice) } else { live.site.held_id(DEV) };
+        live.site.run(&["held", command, &name]);
         assert_has!(live.answer(&notice, "accept"), "550");
         eventually("the outbox", || live.site.outbox_is_empty().then_some(()));
         assert_eq!((live.sink.count(), live.site.held().len()), (delivered, 0));
