@@ -198,9 +198,22 @@ pub fn large_text() {
 }
 
 pub fn recipients() {
+    recipients_with("20 recipients, each with 43 rules", |_| "header :contains \"Subject\" \"#\"");
+    let kinds = [
+        "address :is \"From\" \"#@example.com\"",
+        "address :domain :contains [\"To\", \"Cc\"] \"#\"",
+        "header :matches \"Subject\" \"*#*\"",
+        "header :regex \"Subject\" \"^(re: )?#\"",
+        "header :contains \"List-Id\" \"#\"",
+    ];
+    recipients_with("the same, with five kinds of header rule", |number| kinds[number % kinds.len()]);
+}
+
+fn recipients_with(what: &str, header_test: impl Fn(usize) -> &'static str) {
     let mut site = site(0, &format!("{UNIX}sieve.user = 'users/$U.sieve'")).with("system.sieve", "");
     for user in 0..20 {
-        let headers = rules("header :contains \"Subject\" \"#\"", 1000 + 40 * user..1040 + 40 * user);
+        let numbers = 1000 + 40 * user..1040 + 40 * user;
+        let headers: String = numbers.map(|number| rules(header_test(number), number..number + 1)).collect();
         let bodies = rules(CONTAINS, RULES - 3 * user - 3..RULES - 3 * user);
         site = site.user(&format!("user{user}"), &format!("{REQUIRE}{headers}{bodies}"));
     }
@@ -209,7 +222,7 @@ pub fn recipients() {
     let [twenty, one] =
         [20, 1].map(|recipients| Load { content_type: MIXED, body: &letter, recipients, ..Load::plain() });
     let [twenty, one] = alternate([&|| twenty.rate(&filter.socket()), &|| one.rate(&filter.socket())]);
-    compare("20 recipients, each with 43 rules", twenty, "one recipient", one, "a second");
+    compare(what, twenty, "one recipient", one, "a second");
 }
 
 pub fn keys() {

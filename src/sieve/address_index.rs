@@ -9,8 +9,8 @@ use memchr::memmem::Finder;
 use super::program::AddressPart;
 use crate::message::Field;
 
-/// A shorter field is read whenever a test asks.
-const LONG_FIELD: usize = 1000;
+/// A shorter field is read whenever a test is run on it.
+pub const LONG_FIELD: usize = 1000;
 
 /// For one message.
 #[derive(Default)]

@@ -3,10 +3,14 @@
 use regex_syntax::hir::Hir;
 
 use super::casemap;
-use super::compare::{Comparator, Relation};
+use super::compare::{Comparator, Glob, Relation};
+use super::field_index::Pairs;
 use super::prepared::{self, KeySet, Literals};
 use super::regex::Regex;
 use super::strings::Str;
+
+/// For more, the key set alone is quicker.
+const MAX_KEYS_AS_PAIRS: usize = 100;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum MatchType {
@@ -57,6 +61,24 @@ impl Matching {
             MatchType::Matches => keys.map(|key| prepared::syntax_of_glob(key, self.comparator)).collect(),
             MatchType::Regex => {
                 self.regexes.iter().map(|regex| regex.as_ref()?.tree(self.comparator)).collect()
+            }
+            _ => None,
+        }
+    }
+
+    /// A value that matches has all the pairs of one of these.
+    pub fn pairs(&self) -> Option<Box<[Pairs]>> {
+        let keys = self.plain_keys()?.into_iter();
+        match self.kind {
+            MatchType::Is | MatchType::Contains if keys.len() <= MAX_KEYS_AS_PAIRS => {
+                Some(keys.map(Pairs::of).collect())
+            }
+            MatchType::Matches => {
+                Some(keys.map(|key| Pairs::of(&Glob::new(key).longest_literal())).collect())
+            }
+            MatchType::Regex => {
+                let by_key = self.regexes.iter().map(|regex| prepared::pairs_of_regex(regex.as_ref()?));
+                Some(by_key.collect::<Option<Vec<_>>>()?.concat().into())
             }
             _ => None,
         }

@@ -4,9 +4,9 @@ use std::collections::HashSet;
 
 use aho_corasick::{AhoCorasick, AhoCorasickKind};
 use regex_syntax::hir::{Hir, HirKind};
-use smallvec::SmallVec;
 
 use super::compare::{Comparator, Glob, push_literal};
+use super::field_index::Pairs;
 use super::regex::{self, Regex};
 use super::work::{Halt, Work};
 
@@ -64,40 +64,6 @@ impl KeySet {
     }
 }
 
-/// A `header` test of one field against a few keys, all of them constant. Most rules are of this form.
-#[derive(Debug)]
-pub struct HeaderTest {
-    pub name: SmallVec<[u8; 16]>,
-    keys: SmallVec<[Box<[u8]>; 1]>,
-    comparator: Comparator,
-    is_of_whole_value: bool,
-}
-
-impl HeaderTest {
-    pub fn new(name: &[u8], keys: &[&[u8]], comparator: Comparator, is_of_whole_value: bool) -> Option<Self> {
-        let own_keys = || keys.iter().map(|&key| key.into()).collect();
-        (keys.len() < MANY_KEYS).then(|| Self {
-            name: name.into(),
-            keys: own_keys(),
-            comparator,
-            is_of_whole_value,
-        })
-    }
-
-    /// For a short value.
-    pub fn matches(&self, value: &[u8], work: &Work) -> Result<bool, Halt> {
-        for key in &self.keys {
-            work.spend(15 + 2 * key.len() + if self.is_of_whole_value { 0 } else { value.len() })?;
-            if (!self.is_of_whole_value || value.len() == key.len())
-                && self.comparator.short_contains(value, key)
-            {
-                return Ok(true);
-            }
-        }
-        Ok(false)
-    }
-}
-
 /// Texts in lower case, none of them empty. What holds none of them cannot match.
 pub type Literals = Box<[Box<[u8]>]>;
 
@@ -123,6 +89,11 @@ pub fn literals_of_regex(regex: &Regex) -> Option<Literals> {
         return None;
     }
     literals(required(&tree)?)
+}
+
+/// As [`literals_of_regex`], for a value so short that being tied to the start gains nothing.
+pub fn pairs_of_regex(regex: &Regex) -> Option<Vec<Pairs>> {
+    Some(required(&regex.tree(Comparator::Octet)?)?.into_iter().map(Pairs::of).collect())
 }
 
 pub fn syntax_of_part(key: &[u8], comparator: Comparator) -> Option<Hir> {

@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use regex_syntax::hir::Hir;
 
+use super::field_index::FieldTest;
 use super::flow::Flow;
 pub(super) use super::matching::{MatchType, Matching};
 use super::pattern_set::PatternSet;
-use super::prepared::HeaderTest;
 use super::strings::{Modifier, Str, Variable};
+use super::text_index::Form;
 use crate::config::MeterKind;
 use crate::message::Position;
 use crate::outbox::notice::CaptureFormat;
@@ -121,9 +122,11 @@ impl Script {
     /// Roughly the memory that it takes.
     pub(super) fn size(&self) -> usize {
         let matchings = self.operations.iter().filter_map(|operation| operation.what.matching());
+        let field_tests = self.operations.iter().filter_map(|operation| operation.field_test.as_ref());
         1024 + 3 * self.file.text.len()
             + 512 * self.operations.len()
             + matchings.map(Matching::size).sum::<usize>()
+            + field_tests.map(FieldTest::size).sum::<usize>()
     }
 }
 
@@ -173,8 +176,7 @@ pub(super) struct Operation {
     pub line: u32,
     /// The most work that it can do for each byte that it looks at.
     pub weight: usize,
-    /// A quicker form of `what`.
-    pub header_test: Option<HeaderTest>,
+    pub field_test: Option<FieldTest>,
 }
 
 #[derive(Debug)]
@@ -194,24 +196,24 @@ pub(super) type List = Box<[Str]>;
 impl What {
     pub fn body_patterns(&self) -> Option<Vec<Hir>> {
         match self {
-            Self::Test(Test::Body(Transform::Raw | Transform::Text, matching)) => matching.syntax(),
+            Self::Test(Test::Body(transform, matching)) if transform.form().is_some() => matching.syntax(),
             _ => None,
         }
     }
 
-    pub fn as_header_test(&self) -> Option<HeaderTest> {
-        let Self::Test(Test::Compare(Source::Header(fields, None), matching)) = self else { return None };
-        match (&fields.names[..], fields.index, fields.scope, matching.kind) {
-            ([name], None, PartScope::Message, kind @ (MatchType::Is | MatchType::Contains)) => {
-                HeaderTest::new(
-                    name.constant()?,
-                    &matching.plain_keys()?,
-                    matching.comparator,
-                    kind == MatchType::Is,
-                )
+    pub fn field_test(&self) -> Option<FieldTest> {
+        let (fields, part, matching) = match self {
+            Self::Test(Test::Compare(Source::Header(fields, None), matching)) => (fields, None, matching),
+            Self::Test(Test::Compare(Source::Address(fields, part), matching)) => {
+                (fields, Some(*part), matching)
             }
-            _ => None,
+            _ => return None,
+        };
+        if fields.scope != PartScope::Message {
+            return None;
         }
+        let names: Vec<_> = fields.names.iter().map(Str::constant).collect::<Option<_>>()?;
+        FieldTest::new(&names, part, matching.pairs()?)
     }
 
     pub fn matching(&self) -> Option<&Matching> {
@@ -283,6 +285,23 @@ pub(super) enum Transform {
     Raw,
     Text,
     Content(List),
+}
+
+impl Transform {
+    /// `None` if what it looks at has no index.
+    pub fn form(&self) -> Option<Form> {
+        match self {
+            Self::Raw => Some(Form::Raw),
+            Self::Text => Some(Form::Text),
+            Self::Content(types) => {
+                let has = |wanted: &&[u8]| {
+                    types.iter().filter_map(Str::constant).any(|own| own.eq_ignore_ascii_case(wanted))
+                };
+                let is_same = |listed: &&[&[u8]]| listed.len() == types.len() && listed.iter().all(has);
+                Form::TYPES.iter().position(is_same).map(Form::Content)
+            }
+        }
+    }
 }
 
 #[derive(Debug)]

@@ -21,16 +21,38 @@ use crate::message::{Body, Content};
 const SEARCHES_FOR_ALL_RUNS: usize = 12;
 const MOST_FLAGS: usize = 4 << 20;
 
-/// For one message.
-#[derive(Default)]
-pub struct TextIndexes {
-    pub(super) raw: Indexes,
-    pub(super) text: Indexes,
+/// What a body test looks at.
+#[derive(Clone, Copy)]
+pub(super) enum Form {
+    Raw,
+    Text,
+    /// The parts with the types at this place of [`Self::TYPES`].
+    Content(usize),
 }
 
-/// Of one form of its body.
+impl Form {
+    /// Each index is a copy of the text, so other lists of types have none.
+    pub const TYPES: [&[&[u8]]; 4] =
+        [&[b"text"], &[b"text/plain"], &[b"text/html"], &[b"text/plain", b"text/html"]];
+}
+
+/// For one message.
 #[derive(Default)]
-pub(super) struct Indexes {
+pub struct TextIndexes([OnceLock<Box<OfForm>>; 2 + Form::TYPES.len()]);
+
+impl TextIndexes {
+    pub(super) fn of(&self, form: Form) -> &OfForm {
+        let place = match form {
+            Form::Raw => 0,
+            Form::Text => 1,
+            Form::Content(types) => 2 + types,
+        };
+        self.0[place].get_or_init(Box::default)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct OfForm {
     pub plain: OnceLock<Option<TextIndex>>,
     /// For i;unicode-casemap.
     pub folded: OnceLock<Option<TextIndex>>,
@@ -42,7 +64,7 @@ struct Searched {
     seen: Option<Seen>,
 }
 
-impl Indexes {
+impl OfForm {
     /// `search` is called once for each set, however many recipients have its script.
     pub fn is_ruled_out_by<E>(
         &self,
@@ -58,6 +80,19 @@ impl Indexes {
         }
         Ok(searched[place].seen.as_ref().is_some_and(|seen| set.rules_out(operation, seen)))
     }
+}
+
+/// As [`TextIndex::holds_any`], without a copy of the text.
+pub(super) fn holds_any(content: &Content<'_>, literals: &[&[u8]]) -> io::Result<bool> {
+    let overlap = literals.iter().map(|literal| literal.len()).max().unwrap_or(0);
+    let mut window = Vec::new();
+    let found = content.each_chunk(|chunk| {
+        window.drain(..window.len().saturating_sub(overlap));
+        window.extend(chunk.iter().map(u8::to_ascii_lowercase));
+        let is_held = literals.iter().any(|literal| memmem::find(&window, literal).is_some());
+        if is_held { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    })?;
+    Ok(found.is_some())
 }
 
 /// Of several contents, end to end.
@@ -177,6 +212,7 @@ mod tests {
             for (start, length) in (0..30).zip([5, 6, 10, 11, 12, 19, 30].into_iter().cycle()) {
                 let stretch = &text.as_bytes()[start..start + length];
                 prop_assert!(index.holds_any(&[stretch.into()]).unwrap());
+                prop_assert!(holds_any(&message.raw_body(), &[stretch]).unwrap());
                 prop_assert!(!index.holds_any(&[[stretch, b"."].concat().into()]).unwrap());
             }
         }

@@ -11,11 +11,18 @@ fn phrase(random: &mut fastrand::Rng, most: usize) -> String {
 
 /// `@` stands before each key.
 fn test(random: &mut fastrand::Rng) -> String {
-    let sources = ["body :text", "body :raw", "header # 'Subject'", "address :localpart # ['To', 'Cc']"];
+    let sources = [
+        "body :text",
+        "body :raw",
+        "body :content 'text/html'",
+        "header # 'Subject'",
+        "address :localpart # ['To', 'Cc']",
+    ];
     let (source, kind) =
-        (sources[random.usize(..4)], [":contains", ":is", ":matches", ":regex"][random.usize(..4)]);
+        (sources[random.usize(..5)], [":contains", ":is", ":matches", ":regex"][random.usize(..4)]);
     let comparator = ["", ":comparator 'i;octet'"][random.usize(..2)];
-    let count = if source.contains('#') && kind != ":regex" { 16 } else { random.usize(1..3) };
+    let count =
+        if source.contains('#') && kind != ":regex" && random.bool() { 16 } else { random.usize(1..3) };
     let mut key = |_| {
         let (one, other) = (phrase(random, 4), phrase(random, 2));
         match (kind, random.usize(..3)) {
@@ -77,13 +84,13 @@ fn many_patterns_on_a_long_text_stay_within_the_limit_and_the_last_still_matches
     let text = "Now the people earn less of the money, für the rent.\r\n".repeat(12_000);
     for (test, hit) in [
         (":contains 'earn the money #.'", "Earn the money 99."),
+        (":content 'text' :matches '*earn the money #.*'", "Earn the money 99."),
         (":matches '*earn?the?money?#.*'", "earn-the-money-99."),
         (":regex '(^|[^a-z])[e3]arn[[:space:]]+the.{0,9}m[o0]ney #[[:>:]]'", "3arn  the big m0ney 99"),
         (":comparator 'i;unicode-casemap' :contains 'Für the money #.'", "FÜR THE MONEY 99."),
     ] {
-        let rule = |number: usize| {
-            format!("if body :text {} {{ discard; }}\n", test.replace('#', &number.to_string()))
-        };
+        let rule =
+            |number: usize| format!("if body {} {{ discard; }}\n", test.replace('#', &number.to_string()));
         let rules =
             format!("require 'comparator-i;unicode-casemap';\n{}", (0..100).map(rule).collect::<String>());
         // Run one by one, the rules would need several times this.

@@ -13,8 +13,8 @@ use crate::policy::facts::{MessageFacts, Recipient, Target};
 use crate::policy::load::LevelScript;
 use crate::policy::outcome::{Rejection, ScriptFailure, Verdict};
 use crate::sieve::{
-    self, Abilities, Action, AddressIndexes, Depth, Edits, Effects, Fetched, Inputs, Personal, Run, Script,
-    Share, Stop, TextIndexes,
+    self, Abilities, Action, Depth, Edits, Effects, Fetched, Indexes, Inputs, Personal, Run, Script, Share,
+    Stop,
 };
 use crate::smtp::reply::Reply;
 use crate::text::diagnostic::{Diagnostic, Location};
@@ -25,8 +25,7 @@ pub struct ScriptRunner<'a> {
     facts: MessageFacts<'a>,
     virus_score: u8,
     deadline: Instant,
-    address_indexes: AddressIndexes,
-    text_indexes: TextIndexes,
+    indexes: Indexes,
     /// By the script's place in memory, which stays its own while its run is kept.
     shared: HashMap<usize, SharedRun>,
 }
@@ -79,14 +78,7 @@ pub struct ScriptVerdict {
 
 impl<'a> ScriptRunner<'a> {
     pub fn new(facts: MessageFacts<'a>, virus_score: u8, deadline: Instant) -> Self {
-        Self {
-            facts,
-            virus_score,
-            deadline,
-            address_indexes: AddressIndexes::default(),
-            text_indexes: TextIndexes::default(),
-            shared: HashMap::new(),
-        }
+        Self { facts, virus_score, deadline, indexes: Indexes::default(), shared: HashMap::new() }
     }
 
     pub async fn run_levels(&mut self, job: Job<'_>, edits: Edits, shares: &mut Shares) -> Levels {
@@ -169,8 +161,7 @@ impl<'a> ScriptRunner<'a> {
             virus_score: self.virus_score,
             message: facts.message,
             depth: facts.depth,
-            address_indexes: &self.address_indexes,
-            text_indexes: &self.text_indexes,
+            indexes: &self.indexes,
             deadline: self.deadline,
         };
         let personal = Personal {

@@ -349,7 +349,7 @@ impl Compiler<'_> {
             None => node.span.len(),
         };
         self.operations.push(Operation {
-            header_test: what.as_header_test(),
+            field_test: what.field_test(),
             what,
             span: node.span.clone(),
             line: self.file.line_of(node.span.start),

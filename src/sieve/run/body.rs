@@ -27,13 +27,9 @@ impl Machine<'_> {
                 contents = texts(message)?;
             }
             Transform::Content(types) => {
-                let (types, parts) = (self.scope.expand_all(types)?, message.parts()?);
-                for (index, part) in parts.iter().enumerate() {
-                    self.work.spend(50 + 150 * types.len())?;
-                    if types.iter().any(|wanted| is_of_type(&part.content_type, wanted)) {
-                        contents.extend(content_of(message, part, parts[index + 1..part.after].first())?);
-                    }
-                }
+                let types = self.scope.expand_all(types)?;
+                self.work.spend((50 + 150 * types.len()).saturating_mul(message.parts()?.len()))?;
+                contents = of_types(message, &types)?;
             }
         }
         let work = &self.work;
@@ -71,6 +67,16 @@ pub(super) fn texts(message: &Message) -> Step<Vec<Content<'_>>> {
         }
         if !part.stray.is_empty() {
             contents.push(message.raw(part, part.stray.clone()));
+        }
+    }
+    Ok(contents)
+}
+
+pub(super) fn of_types<'a>(message: &'a Message, types: &[impl AsRef<[u8]>]) -> Step<Vec<Content<'a>>> {
+    let (parts, mut contents) = (message.parts()?, Vec::new());
+    for (index, part) in parts.iter().enumerate() {
+        if types.iter().any(|wanted| is_of_type(&part.content_type, wanted.as_ref())) {
+            contents.extend(content_of(message, part, parts[index + 1..part.after].first())?);
         }
     }
     Ok(contents)

@@ -8,6 +8,7 @@ use std::time::Instant;
 
 use crate::message::Message;
 use crate::sieve::address_index::AddressIndexes;
+use crate::sieve::field_index::FieldIndex;
 use crate::sieve::program::Depth;
 use crate::sieve::store::Library;
 use crate::sieve::text_index::TextIndexes;
@@ -30,10 +31,17 @@ pub struct Inputs<'a> {
     pub message: &'a Message,
     /// How much of `message` has arrived.
     pub depth: Depth,
-    pub address_indexes: &'a AddressIndexes,
-    pub text_indexes: &'a TextIndexes,
+    pub indexes: &'a Indexes,
     /// When the MTA must have its answer.
     pub deadline: Instant,
+}
+
+/// What the runs on one message have read of it, so that nothing is read twice.
+#[derive(Default)]
+pub struct Indexes {
+    pub(super) fields: FieldIndex,
+    pub(super) addresses: AddressIndexes,
+    pub(super) texts: TextIndexes,
 }
 
 /// What can differ between the recipients of one message.

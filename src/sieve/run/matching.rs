@@ -4,8 +4,7 @@ use super::{Machine, Step};
 use crate::sieve::address_index::AddressIndex;
 use crate::sieve::casemap::Coded;
 use crate::sieve::compare::{Comparator, Glob, MAX_MATCH_VARIABLES, Relation};
-use crate::sieve::prepared::HeaderTest;
-use crate::sieve::program::{Depth, MatchType, Matching};
+use crate::sieve::program::{MatchType, Matching};
 use crate::sieve::regex::Regex;
 use crate::sieve::store::Library;
 use crate::sieve::strings::{MAX_VALUE, Values};
@@ -16,9 +15,6 @@ use crate::text::file::lenient_text;
 const MAX_BUILT_WEIGHT: usize = 100_000;
 /// Up to this length, a value is searched where it lies.
 const SHORT_VALUE: usize = 128;
-
-/// In a larger one, a test may have to leave the thread that it shares with the connections.
-const SHORT_HEADER: usize = 64 << 10;
 
 /// The match variables, if the match type sets them.
 pub type Captures = Option<Vec<Vec<u8>>>;
@@ -32,22 +28,6 @@ pub struct Keys<'a> {
 }
 
 impl<'a> Machine<'a> {
-    /// `None` if the test must be run in the general way.
-    pub(super) fn quick_header_test(&self, test: &HeaderTest) -> Step<Option<bool>> {
-        let message = self.inputs.message;
-        if self.inputs.depth < Depth::Header || self.head_size > SHORT_HEADER || self.version().is_rewritten()
-        {
-            return Ok(None);
-        }
-        let mut named = self.version().fields(message).filter(|field| field.is(&test.name));
-        let value = named.next().map(|field| field.decoded().as_bytes());
-        if named.next().is_some() || value.is_some_and(|value| value.len() > SHORT_VALUE) {
-            return Ok(None);
-        }
-        self.spend_on_fields(3)?;
-        Ok(Some(value.map_or(Ok(false), |value| test.matches(value, &self.work))?))
-    }
-
     pub(super) fn keys<'m>(&self, matching: &'m Matching) -> Step<Keys<'m>>
     where
         'a: 'm,

@@ -22,7 +22,7 @@ use std::time::{Duration, Instant};
 use futures_util::future::BoxFuture;
 
 use self::inputs::Watched;
-pub use self::inputs::{Inputs, Marks, Personal};
+pub use self::inputs::{Indexes, Inputs, Marks, Personal};
 use self::result::Visit;
 pub use self::result::{Edits, Effects, Run, Statement, Stop};
 use super::program::{Command, Depth, MAX_INCLUDE_DEPTH, Script, Test, What};
@@ -285,10 +285,10 @@ impl Machine<'_> {
             self.last_pause = self.work.done();
             tokio::task::yield_now().await;
         }
-        if let Some(test) = &operation.header_test
-            && let Some(result) = self.quick_header_test(test)?
+        if let Some(test) = &operation.field_test
+            && self.fields_rule_out(test)?
         {
-            return Ok(result);
+            return Ok(false);
         }
         let may_be_long =
             shares_thread && operation.weight.saturating_mul(self.reach(&operation.what)) > SHORT_WORK;

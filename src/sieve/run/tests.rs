@@ -23,7 +23,7 @@ fn compiled(text: &str, config: &Config) -> Script {
 fn unprepared(mut script: Script) -> Script {
     script.pattern_set = None;
     for operation in &mut script.operations {
-        operation.header_test = None;
+        operation.field_test = None;
         if let What::Test(Test::Compare(_, matching) | Test::Body(_, matching)) = &mut operation.what {
             (matching.key_set, matching.literals) = (None, None);
         }
@@ -44,8 +44,7 @@ fn outcome(script: Script, message: &str, config: &Config) -> (String, u64) {
         virus_score: 0,
         message: &Message::parse(message.as_bytes()),
         depth: Depth::Body,
-        address_indexes: &Default::default(),
-        text_indexes: &Default::default(),
+        indexes: &Indexes::default(),
         deadline: Instant::now() + Duration::from_secs(600),
     };
     let mailbox = &site.mailbox(&rcpt.address);
@@ -62,7 +61,8 @@ fn rule() -> impl Strategy<Value = String> {
     };
     let of_values =
         (r#"(header #"Subject"|address (:localpart )?#"To")"#, "(:is|:contains)", keys("[abA]{3,7}", 16..20));
-    let of_text = r#"body (:comparator "i;octet" )?(:text|:raw) #"#;
+    let of_fields = r#"(header|address( :localpart| :domain| :user| :detail)?) (:index 2 )?#("To"|"cc"|\["Cc", "From"\])"#;
+    let of_text = r#"body (:comparator "i;octet" )?(:text|:raw|:content "(text|TEXT/plain|text/html)") #"#;
     prop_oneof![
         of_values,
         (
@@ -70,6 +70,9 @@ fn rule() -> impl Strategy<Value = String> {
             "(:is|:contains)",
             keys("[abA]{0,3}", 1..4)
         ),
+        (of_fields, "(:is|:contains)", keys("[abA]{1,5}(@[ab]\\.b)?", 1..4)),
+        (of_fields, ":matches", keys(r"\*?[abA@]{0,3}[*?][abA.]{0,3}", 1..3)),
+        (of_fields, ":regex", keys(r"\^?([abA@]{2,3}|\.\*|b\?|\(ab\|bAb\|\)|\(aa\|Ab\)){1,3}", 1..3)),
         (of_text, ":contains", keys("[abA ]{1,12}", 1..3)),
         (r#"body :comparator "i;unicode-casemap" #"#, "(:contains|:matches)", keys(r"\*?[aAäÄß]{1,7}\*?", 1..3)),
         (of_text, ":regex", keys(r"(\^|\(\^\| \)|\[\[:<:\]\])?([abA]{2,3}|\[\^a\]| \+|b\+\?|b\+\{0,1\}|\.\*|\.\{0,5\}|\(ab\.\*cbc\|bAb\)){2,4}\$?", 1..3)),
@@ -81,20 +84,28 @@ fn rule() -> impl Strategy<Value = String> {
     })
 }
 
+fn rule_or_edit() -> impl Strategy<Value = String> {
+    prop_oneof![
+        12 => rule(),
+        1 => r#"addheader (:last )?"(CC|Subject|X)" "[abA]{2,4}";|deleteheader "(Cc|To)";"#,
+    ]
+}
+
 proptest! {
-    #![proptest_config(seeded(128))]
+    #![proptest_config(seeded(256))]
 
     #[test]
     fn prepared_keys_change_only_the_work(
-        rules in prop::collection::vec(rule(), 1..24),
+        rules in prop::collection::vec(rule_or_edit(), 1..24),
         subject in "[abA]{0,3}|[abA ]{0,9}|[bc ]{200}",
         names in prop_oneof![prop::collection::vec("[abA]{1,5}", 1..3), prop::collection::vec("[a-z]{2,4}", 200)],
+        from in r#"[abA]{1,3}(\+[ab]{2})?@[ab]\.b|"a"\.b\(x\)a@a\.b|=\?utf-8\?q\?=61=62\?=|aa@xn--ab-via\.b"#,
         body in "[abA ]{0,60}|[aAäÄß]{0,30}|[bc\n ]{3000}",
     ) {
         let settings = tempfile::NamedTempFile::new().unwrap();
         let config = Config::load(settings.path(), &mut Loader::default()).unwrap();
-        let text = format!("require [\"body\", \"regex\", \"variables\", \"reject\", \"comparator-i;unicode-casemap\"];\n{}reject \"${{r}}.\";", rules.concat());
-        let message = format!("Subject: {subject}\nCc: ab\nCc: A\nTo: {}@a.b\n\n{body}", names.join("@a.b, "));
+        let text = format!("require [\"body\", \"regex\", \"variables\", \"reject\", \"index\", \"subaddress\", \"editheader\", \"comparator-i;unicode-casemap\"];\n{}reject \"${{r}}.\";", rules.concat());
+        let message = format!("Subject: {subject}\nCc: ab\nCc: A\nFrom: {from}\nTo: {}@a.b\n\n{body}", names.join("@a.b, "));
         let (fast, fast_work) = outcome(compiled(&text, &config), &message, &config);
         let (plain, plain_work) = outcome(unprepared(compiled(&text, &config)), &message, &config);
         prop_assert_eq!(fast, plain);

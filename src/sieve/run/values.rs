@@ -113,6 +113,7 @@ impl Machine<'_> {
             Test::ValidList(names) => {
                 self.scope.expand_all(names)?.iter().all(|name| self.inputs.library.list(name).is_ok())
             }
+            // These must wait for the state, so `Machine::operation` has taken them.
             Test::Duplicate { .. } | Test::Meter(_) => false,
         })
     }
@@ -354,31 +355,33 @@ impl<'a> View<'a> {
         let part = part_to_look_at(part, kind);
         let slot = match kind {
             MatchType::Value(_) => None,
-            _ => self.inputs.address_indexes.slot(field, &self.inputs.message.fields, part),
-        };
-        let read = |kind| {
-            let addresses = addresses::find_all(&field.unfolded());
-            let mut values: Values<'_> =
-                addresses.iter().filter_map(|address| self.address_part(address, part)).collect();
-            // RFC 5228 §2.7.4: what is no address has no parts.
-            if addresses.is_empty() && part == AddressPart::All {
-                values.push(owned(field.decoded()));
-            }
-            (addresses.len(), with_other_spellings(values, part, kind))
+            _ => self.inputs.indexes.addresses.slot(field, &self.inputs.message.fields, part),
         };
         let is_counting = matches!(kind, MatchType::Count(_));
         let Some(slot) = slot else {
             self.work.spend(200 + 25 * field.bytes().len())?;
-            let (count, values) = read(kind);
+            let (count, values) = self.read_addresses(field, part, kind);
             gathered.unseen += count;
             return if is_counting { Ok(()) } else { gathered.add(values) };
         };
         let index = slot.get_or_init(|| {
-            let (count, values) = read(MatchType::Is);
+            let (count, values) = self.read_addresses(field, part, MatchType::Is);
             AddressIndex::new(count, values.iter().map(|value| &**value))
         });
         gathered.unseen += index.count;
         if is_counting { Ok(()) } else { gathered.add(keys.first_in(index, self.work)?.map(Cow::from)) }
+    }
+
+    /// How many addresses the field has, and their values.
+    pub fn read_addresses(&self, field: &Field, part: AddressPart, kind: MatchType) -> (usize, Values<'a>) {
+        let addresses = addresses::find_all(&field.unfolded());
+        let mut values: Values<'_> =
+            addresses.iter().filter_map(|address| self.address_part(address, part)).collect();
+        // RFC 5228 §2.7.4: what is no address has no parts.
+        if addresses.is_empty() && part == AddressPart::All {
+            values.push(owned(field.decoded()));
+        }
+        (addresses.len(), with_other_spellings(values, part, kind))
     }
 
     fn mime_values(&self, field: &Field, wanted: &MimeValue, gathered: &mut Gathered<'_>) -> Step<()> {
