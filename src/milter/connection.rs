@@ -22,7 +22,7 @@ use super::{changes, deadline};
 use crate::config::Mode;
 use crate::message::{Body, Field, Message};
 use crate::policy::{Answer, Changes, Decision, Disposition, Policy, Session};
-use crate::service::Service;
+use crate::service::{Service, logging};
 use crate::smtp::address::Address;
 use crate::smtp::envelope::{Mta, Origin, RcptTo};
 use crate::smtp::reply;
@@ -455,7 +455,8 @@ impl<'a> Connection<'a> {
         } else {
             self.service.commit(&mut decision).await.err()
         };
-        Log { message: Some(message), ..self.log(Stage::Message) }.decision(&decision, failure.as_ref());
+        let log = Log { message: Some(message), ..self.log(Stage::Message) };
+        logging::in_one_write(|| log.decision(&decision, failure.as_ref()));
         if failure.is_none() {
             if let Some(mark) = &self.doctors_mark {
                 Box::pin(mark.note(&self.service.state, &decision.outcomes)).await;

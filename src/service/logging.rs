@@ -1,5 +1,6 @@
 //! Where log lines go: standard error as text or JSON, or syslog.
 
+use std::cell::RefCell;
 use std::io::{self, Write};
 use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
@@ -21,8 +22,8 @@ pub fn start(config: &Config) -> io::Result<()> {
     // A log that cannot be written must not stop the mail.
     let lines = fmt::layer().with_target(false).log_internal_errors(false);
     let lines = match config.log.format {
-        LogFormat::Stderr => lines.with_writer(io::stderr).boxed(),
-        LogFormat::Json => lines.json().flatten_event(true).with_writer(io::stderr).boxed(),
+        LogFormat::Stderr => lines.with_writer(|| Stderr).boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).with_writer(|| Stderr).boxed(),
         LogFormat::Syslog => lines
             .without_time()
             .with_level(false)
@@ -39,6 +40,48 @@ pub fn start_for_command() {
     let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), Level::WARN);
     let lines = fmt::layer().with_target(false).without_time().with_writer(io::stderr);
     let _ = tracing_subscriber::registry().with(lines.with_filter(ours)).try_init();
+}
+
+thread_local! {
+    /// The lines that [`in_one_write`] has yet to write.
+    static WAITING: RefCell<Option<Vec<u8>>> = const { RefCell::new(None) };
+}
+
+/// The most that a pipe takes in one piece, whoever else writes to it.
+const PIPE_BUF: usize = 4096;
+
+/// Saves a system call for most of the lines that `log` gives to standard error. All are out when it returns.
+pub fn in_one_write(log: impl FnOnce()) {
+    struct WriteOnDrop;
+    impl Drop for WriteOnDrop {
+        fn drop(&mut self) {
+            let _ = io::stderr().write_all(&WAITING.take().unwrap_or_default());
+        }
+    }
+    let _even_after_a_panic = WriteOnDrop;
+    WAITING.set(Some(Vec::new()));
+    log();
+}
+
+/// It is given a whole line at a time.
+struct Stderr;
+
+impl Write for Stderr {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        WAITING.with_borrow_mut(|waiting| {
+            let Some(waiting) = waiting else { return io::stderr().write_all(line) };
+            if waiting.len() + line.len() > PIPE_BUF {
+                let _ = io::stderr().write_all(waiting);
+                waiting.clear();
+            }
+            waiting.write_all(line)
+        })?;
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 struct Syslog {

@@ -14,9 +14,15 @@ use crate::smtp::address::Address;
 use crate::smtp::site::Site;
 
 pub fn choose_routes(facts: MessageFacts<'_>, evaluation: &mut Evaluation) {
+    // The recipients are all spelled differently, and the MTA merges those that it has.
+    let is_as_given = |(place, outcome): (usize, &Outcome)| {
+        outcome.recipient == place
+            && matches!(outcome.deliveries[..], [] | [Delivery { addressing: Addressing::Given, .. }])
+    };
+    let may_repeat = !evaluation.outcomes.iter().enumerate().all(is_as_given);
     let mut deliveries: Vec<&mut Delivery> =
         evaluation.outcomes.iter_mut().flat_map(|outcome| &mut outcome.deliveries).collect();
-    if deliveries.len() > 1 {
+    if may_repeat {
         merge_repeats(&facts.context.policy.site, &mut deliveries);
     }
     let staying = largest_group(facts, &deliveries);
@@ -135,14 +141,16 @@ fn largest_group(facts: MessageFacts<'_>, deliveries: &[&mut Delivery]) -> Vec<u
             && delivery.envelope.mail_parameters.get("RET") == ret
     };
     let candidates: Vec<usize> = (0..deliveries.len()).filter(|&place| can_stay(deliveries[place])).collect();
-    if candidates.len() < 2 {
+    let group_of = |place: usize| {
+        let Delivery { version, envelope, travels_alone, .. } = &*deliveries[place];
+        Group { version, sender: &envelope.sender, alone: travels_alone.then_some(place) }
+    };
+    if candidates.array_windows().all(|&[one, next]| group_of(one) == group_of(next)) {
         return candidates;
     }
     let mut groups = HashMap::<Group<'_>, Vec<usize>>::new();
     for place in candidates {
-        let Delivery { version, envelope, travels_alone, .. } = &*deliveries[place];
-        let group = Group { version, sender: &envelope.sender, alone: travels_alone.then_some(place) };
-        groups.entry(group).or_default().push(place);
+        groups.entry(group_of(place)).or_default().push(place);
     }
     let largest = groups.into_iter().max_by_key(|(group, places)| {
         let own = places
