@@ -14,11 +14,11 @@ use super::visit::{Posted, User};
 use super::wording::{author, author_address, reason, subject};
 use crate::message::mime::Part;
 use crate::message::{Message, addresses, attachments};
+use crate::protection::dmarc;
 use crate::service::rules::Treatment;
 use crate::spool::{CopyState, StoredCopy};
 use crate::text::escape::{Escaped, clip};
 use crate::text::file::lenient_text;
-use crate::trace::Kind;
 
 /// How much of a message is read to show it, and how much text is shown.
 const READ: usize = 32 << 20;
@@ -64,7 +64,7 @@ pub async fn show(user: User, Path(id): Path<String>, Query(search): Query<Searc
     let (trace, sender) = (spool.trace(&copy).await?, copy.envelope.sender.plain());
     let comment = trace.iter().find_map(|step| step.comment.as_deref()).unwrap_or_default();
     let address = author_address(&copy.author, &sender);
-    let is_forged = trace.iter().any(|step| step.kind == Kind::Check && step.text.contains("; dmarc=fail"));
+    let is_forged = dmarc::shows_failure(&trace);
     let buttons = html! {
         (search.hidden())
         button name="action" value="release" { "Release" }

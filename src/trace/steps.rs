@@ -70,7 +70,8 @@ pub struct Trace {
 
 impl Trace {
     const STEPS: usize = 2000;
-    const TEXT: usize = 2000;
+    /// A longer step is cut short.
+    pub const TEXT: usize = 2000;
 
     pub fn new(on: bool, stage: Stage) -> Self {
         Self { stage, steps: on.then(Vec::new) }

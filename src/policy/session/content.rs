@@ -11,7 +11,7 @@ use crate::policy::services::Services;
 use crate::sieve::Depth;
 use crate::smtp::reply::{Cause, Reply};
 use crate::system::blocking;
-use crate::trace::{Kind, Refusal, Rule, Source, Stage, Trace};
+use crate::trace::{Refusal, Rule, Source, Stage, Trace};
 
 /// `[limits]` applies to as much of a message as the policy takes from the MTA.
 pub fn check_limits(context: Context<'_>, transaction: &mut Transaction, message: &Message, depth: Depth) {
@@ -74,7 +74,7 @@ async fn dmarc(
         Ok(results) => results,
         Err(error) => return refuse_message(transaction, unreadable(Check::DmarcTemperror, &error)),
     };
-    trace.note(Kind::Check, None, || results.summary());
+    results.explain(trace);
     let SenderResult { response, handling, .. } = &mut transaction.result;
     handling.headers.push(results.field(&context.policy.site));
     let standing = &transaction.assessment.standing;

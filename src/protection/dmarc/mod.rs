@@ -15,7 +15,7 @@ use viadkim::verifier::DkimResult;
 use self::dkim::Signature;
 use self::record::{Record, Request, aligns};
 use self::results::Dmarc;
-pub use self::results::{Authentication, Verdict, claims_to_be_ours};
+pub use self::results::{Authentication, Verdict, claims_to_be_ours, shows_failure};
 use super::guard::Guard;
 use super::recipient::Arrival;
 use super::spf::{self, Spf};

@@ -10,6 +10,7 @@ use crate::protection::finding::Finding;
 use crate::smtp::address::is_domain;
 use crate::smtp::reply::{Cause, Reply};
 use crate::smtp::site::Site;
+use crate::trace::{Kind, Step, Trace};
 
 const FIELD: &str = "Authentication-Results";
 
@@ -78,6 +79,11 @@ pub fn claims_to_be_ours(field: &Field, site: &Site) -> bool {
     id.trim_end_matches('.').eq_ignore_ascii_case(&our_id(site))
 }
 
+/// For a stored trace, which is all that a retained copy has of [`Authentication::explain`].
+pub fn shows_failure(trace: &[Step]) -> bool {
+    trace.iter().any(|step| step.kind == Kind::Check && step.text.contains("; dmarc=fail"))
+}
+
 impl Authentication {
     /// The best result of any signature.
     pub fn dkim(&self) -> DkimResult {
@@ -99,14 +105,14 @@ impl Authentication {
     }
 
     /// What follows the id in the field. Of the sender's text, only names that are well formed go into it.
-    pub fn summary(&self) -> String {
+    fn summary(&self, signatures: &[Signature]) -> String {
         let property = |name, value: &str| {
             if is_domain(value) && value.is_ascii() { format!(" {name}={value}") } else { String::new() }
         };
         let signature = |Signature { result, domain, selector }: &Signature| {
             format!("dkim={result}{}{}", property("header.d", domain), property("header.s", selector))
         };
-        let mut results: Vec<_> = self.signatures.iter().map(signature).collect();
+        let mut results: Vec<_> = signatures.iter().map(signature).collect();
         if results.is_empty() {
             results.push("dkim=none".into());
         }
@@ -118,7 +124,16 @@ impl Authentication {
     }
 
     pub fn field(&self, site: &Site) -> Field {
-        Field::structured(FIELD, &format!("{}; {}", our_id(site), self.summary()))
+        Field::structured(FIELD, &format!("{}; {}", our_id(site), self.summary(&self.signatures)))
+    }
+
+    /// A trace cuts a long step short. So that a sender cannot push DMARC out of it, signatures are left out.
+    pub fn explain(&self, trace: &mut Trace) {
+        trace.note(Kind::Check, None, || {
+            let mut summaries =
+                (0..=self.signatures.len()).rev().map(|count| self.summary(&self.signatures[..count]));
+            summaries.find(|text| text.len() <= Trace::TEXT).unwrap_or_default()
+        });
     }
 
     pub fn findings(&self) -> Vec<Finding> {
@@ -151,6 +166,23 @@ mod tests {
 
     use super::*;
     use crate::testing::seeded;
+
+    #[test]
+    fn long_signatures_do_not_hide_a_failure() {
+        let name = ["a".repeat(60), "b".repeat(60), "c".repeat(60), "example".into()].join(".");
+        let signature = Signature { result: DkimResult::Fail, domain: name.clone(), selector: name.clone() };
+        for verdict in [Verdict::Fail, Verdict::Pass] {
+            let results = Authentication {
+                signatures: vec![signature.clone(); 10],
+                dmarc: Dmarc { verdict, request: None, domain: name.clone() },
+                spf: "none",
+                spf_domain: name.clone(),
+            };
+            let mut trace = Trace::new(true, Default::default());
+            results.explain(&mut trace);
+            assert_eq!(shows_failure(trace.steps()), verdict == Verdict::Fail);
+        }
+    }
 
     proptest! {
         #![proptest_config(seeded(256))]
