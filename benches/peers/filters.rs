@@ -5,8 +5,6 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use indymilter::{Callbacks, ProtoOpts, Status};
-
 use crate::load::{BODY, head};
 use crate::support::milter::Milter;
 use crate::support::{Process, Server, Site, eventually};
@@ -141,14 +139,6 @@ impl Peer {
         command.arg(site.path("policy.mfl"));
         Self::start(site, &mut command)
     }
-
-    /// indymilter with its unused stages off. It also listens on its site's port.
-    pub fn do_nothing() -> Self {
-        let site = Site::new("");
-        let mut command = Command::new(std::env::current_exe().unwrap());
-        command.arg(DO_NOTHING).arg(site.path("milter.sock")).arg(site.milter_port.to_string());
-        Self::start(site, &mut command)
-    }
 }
 
 impl Drop for Peer {
@@ -177,73 +167,6 @@ fn refuses(socket: &Path) -> [bool; 4] {
 /// A misconfigured filter looks fast.
 pub fn verify(name: &str, socket: &Path) {
     assert_eq!(refuses(socket), [true; 4], "{name} does not enforce the policy");
-}
-
-/// Sets the two options that spare a TCP milter the 40 ms stall, as ours does.
-struct Prompt(tokio::net::TcpListener);
-
-struct PromptStream(tokio::net::TcpStream);
-
-impl indymilter::Listener for Prompt {
-    type Io = tokio::io::Join<PromptStream, tokio::net::TcpStream>;
-
-    fn poll_accept(
-        &mut self,
-        context: &mut std::task::Context<'_>,
-    ) -> std::task::Poll<std::io::Result<Self::Io>> {
-        let (stream, _) = std::task::ready!(self.0.poll_accept(context))?;
-        stream.set_nodelay(true)?;
-        let stream = stream.into_std()?;
-        let reader = PromptStream(tokio::net::TcpStream::from_std(stream.try_clone()?)?);
-        std::task::Poll::Ready(Ok(tokio::io::join(reader, tokio::net::TcpStream::from_std(stream)?)))
-    }
-}
-
-impl tokio::io::AsyncRead for PromptStream {
-    fn poll_read(
-        mut self: std::pin::Pin<&mut Self>,
-        context: &mut std::task::Context<'_>,
-        buffer: &mut tokio::io::ReadBuf<'_>,
-    ) -> std::task::Poll<std::io::Result<()>> {
-        let result = std::pin::Pin::new(&mut self.0).poll_read(context, buffer);
-        if result.is_pending() {
-            socket2::SockRef::from(&self.0).set_tcp_quickack(true)?;
-        }
-        result
-    }
-}
-
-/// The argument that makes this program a milter that does nothing.
-pub const DO_NOTHING: &str = "do-nothing";
-
-/// It answers only the negotiation and the end of the message.
-#[tokio::main]
-pub async fn serve_nothing(socket: &str, port: u16) {
-    let callbacks = || {
-        Callbacks::<()>::new()
-            .on_negotiate(|context, _, _| {
-                context.requested_opts |= ProtoOpts::NOREPLY_CONNECT
-                    | ProtoOpts::NOREPLY_MAIL
-                    | ProtoOpts::NOREPLY_RCPT
-                    | ProtoOpts::NOREPLY_HEADER
-                    | ProtoOpts::NOREPLY_BODY;
-                Box::pin(async { Status::Continue })
-            })
-            .on_connect(|_, _, _| Box::pin(async { Status::Noreply }))
-            .on_mail(|_, _| Box::pin(async { Status::Noreply }))
-            .on_rcpt(|_, _| Box::pin(async { Status::Noreply }))
-            .on_header(|_, _, _| Box::pin(async { Status::Noreply }))
-            .on_body(|_, _| Box::pin(async { Status::Noreply }))
-            .on_eom(|_| Box::pin(async { Status::Accept }))
-    };
-    let tcp = Prompt(tokio::net::TcpListener::bind(("127.0.0.1", port)).await.unwrap());
-    let unix = tokio::net::UnixListener::bind(socket).unwrap();
-    std::fs::set_permissions(socket, PermissionsExt::from_mode(0o666)).unwrap();
-    let for_ever = std::future::pending::<()>;
-    let _ = tokio::join!(
-        tokio::spawn(indymilter::run(tcp, callbacks(), Default::default(), for_ever())),
-        tokio::spawn(indymilter::run(unix, callbacks(), Default::default(), for_ever())),
-    );
 }
 
 /// A folder on a real disk: the scratch folder is in memory, where a sync costs nothing.

@@ -14,7 +14,7 @@ use std::path::Path;
 use std::process::Command;
 use std::sync::atomic::Ordering::Relaxed;
 
-use self::filters::{DO_NOTHING, Peer, Sievegate, UNIX, on_disk, site, subnet, verify};
+use self::filters::{Peer, Sievegate, UNIX, on_disk, site, subnet, verify};
 use self::load::{BODY, Load, MIXED, alternate, body, compare, head, seconds, with_attachment};
 use self::support::milter::{Milter, POLLS};
 use self::support::mta::Mta;
@@ -43,11 +43,6 @@ const PARTS: &[(&str, fn())] = &[
 
 fn main() {
     let arguments: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
-    if let [role, socket, port] = &arguments[..]
-        && role == DO_NOTHING
-    {
-        return filters::serve_nothing(socket, port.parse().unwrap());
-    }
     support::need_servers();
     PARTS
         .iter()
@@ -176,15 +171,11 @@ fn look_ups() {
 }
 
 fn postfix() {
-    let (nothing, over_unix) = (Peer::do_nothing(), Sievegate::start(site(1000, UNIX)));
+    let over_unix = Sievegate::start(site(1000, UNIX));
     let port = support::free_port();
     let _over_tcp = Sievegate::start(site(1000, &format!("milter.listen = 'inet:127.0.0.1:{port}'")));
-    let milters = [
-        format!("local:{}", over_unix.socket().display()),
-        format!("local:{}", nothing.socket().display()),
-        format!("inet:127.0.0.1:{port}"),
-        format!("inet:127.0.0.1:{}", nothing.site.milter_port),
-    ];
+    let milters =
+        [format!("local:{}", over_unix.socket().display()), format!("inet:127.0.0.1:{port}"), String::new()];
     let rates = milters.map(|milter| {
         let site = Site::new("");
         let mta = Mta::start(
@@ -205,9 +196,9 @@ fn postfix() {
             rate
         }
     });
-    let [unix, unix_nothing, tcp, tcp_nothing] = alternate([&rates[0], &rates[1], &rates[2], &rates[3]]);
-    compare("through Postfix, Unix socket", unix, "the do-nothing milter", unix_nothing, "a second");
-    compare("through Postfix, TCP", tcp, "the do-nothing milter", tcp_nothing, "a second");
+    let [unix, tcp, alone] = alternate([&rates[0], &rates[1], &rates[2]]);
+    compare("through Postfix, Unix socket", unix, "Postfix alone", alone, "a second");
+    compare("through Postfix, TCP", tcp, "Postfix alone", alone, "a second");
 }
 
 fn growth() {
