@@ -1,4 +1,4 @@
-//! On generated input the two agree, and the input covers what docs/sieve.md says that it does.
+//! On generated input the two agree, and the input covers what docs/testing.md says that it does.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
