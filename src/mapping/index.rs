@@ -7,6 +7,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use aho_corasick::{AhoCorasick, AhoCorasickKind};
 use ipnet::IpNet;
+use smallvec::SmallVec;
 
 use super::pattern::{Pattern, ipv4_at, ipv6_at};
 
@@ -16,13 +17,16 @@ enum Key<'a> {
     Network(IpNet),
 }
 
+/// Nearly always one, which is then found without another trip to memory.
+type Entries = SmallVec<[u32; 2]>;
+
 #[derive(Debug, Default)]
 pub struct Index {
     /// Entries with nothing to be filed under.
     always: Vec<u32>,
     literals: Option<AhoCorasick>,
-    by_literal: Vec<Vec<u32>>,
-    by_network: HashMap<IpNet, Vec<u32>>,
+    by_literal: Vec<Entries>,
+    by_network: HashMap<IpNet, Entries>,
     ipv4_lengths: BTreeSet<u8>,
     ipv6_lengths: BTreeSet<u8>,
 }
@@ -41,7 +45,7 @@ impl Index {
             Key::Network(_) => (false, uses[key], 0),
         };
         let mut index = Self::default();
-        let mut by_literal = HashMap::<&str, Vec<u32>>::new();
+        let mut by_literal = HashMap::<&str, Entries>::new();
         for (entry, pattern) in (0..).zip(patterns) {
             match keys(pattern).min_by_key(rank) {
                 None => index.always.push(entry),

@@ -25,6 +25,7 @@ use self::inputs::Watched;
 pub use self::inputs::{Indexes, Inputs, Marks, Personal};
 use self::result::Visit;
 pub use self::result::{Edits, Effects, Run, Statement, Stop};
+use self::ruling_out::BodyTests;
 use super::program::{Command, Depth, MAX_INCLUDE_DEPTH, Script, Test, What};
 use super::regex::SearchError;
 use super::share::{Kept, Share};
@@ -110,7 +111,7 @@ async fn attempt(
         kept: share.kept,
         kept_last: edits.version.clone(),
         head_size: inputs.message.fields.iter().map(|field| field.bytes().len()).sum(),
-        body_tests_run: TestsRun::default(),
+        body_tests: BodyTests::default(),
         personal: Watched::new(personal),
         scripts: Vec::new(),
         visits: Vec::with_capacity(script.operations.len().min(32)),
@@ -194,13 +195,6 @@ struct Loop {
     is_left: bool,
 }
 
-/// Which body tests a run has not been able to rule out.
-#[derive(Clone, Copy, Default)]
-struct TestsRun {
-    any: bool,
-    of_unicode: bool,
-}
-
 struct Machine<'a> {
     inputs: Inputs<'a>,
     effects: Effects,
@@ -216,7 +210,7 @@ struct Machine<'a> {
     kept: Kept,
     kept_last: Version,
     head_size: usize,
-    body_tests_run: TestsRun,
+    body_tests: BodyTests,
     personal: Watched<'a>,
     scripts: Vec<Arc<Script>>,
     visits: Vec<Visit>,

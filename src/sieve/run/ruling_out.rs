@@ -2,7 +2,7 @@
 //! than the test would, and none if the test must still be run.
 
 use super::body::{of_types, texts};
-use super::{Machine, Step, TestsRun};
+use super::{Machine, Step};
 use crate::message::body::CHUNK;
 use crate::message::{Content, Field};
 use crate::sieve::compare::Comparator;
@@ -17,6 +17,15 @@ const SHORT_HEADER: usize = 64 << 10;
 const LONGEST_SEARCH: usize = 1 << 30;
 /// Likewise, for a search that shares its thread with the connections.
 const SHORT_SEARCH: usize = 16 << 20;
+
+/// What a run's earlier body tests have done.
+#[derive(Clone, Copy, Default)]
+pub(super) struct BodyTests {
+    any: bool,
+    of_unicode: bool,
+    /// It has then made its pass, and answers more quickly than a search.
+    asked_the_set: bool,
+}
 
 impl<'a> Machine<'a> {
     pub(super) fn fields_rule_out(&self, test: &FieldTest) -> Step<bool> {
@@ -55,24 +64,29 @@ impl<'a> Machine<'a> {
             return Ok(false);
         }
         let Some(form) = transform.form() else { return Ok(false) };
-        let TestsRun { any, of_unicode } = self.body_tests_run;
+        let earlier = self.body_tests;
         let folds_unicode = matching.comparator == Comparator::Unicode;
-        let is_ruled_out = if folds_unicode && !of_unicode {
+        self.body_tests = BodyTests { any: true, of_unicode: earlier.of_unicode || folds_unicode, ..earlier };
+        if folds_unicode && !earlier.of_unicode {
             // Folding the text is heavy, so the script pays for it once.
-            false
-        } else if size <= CHUNK {
-            self.lacks_literals(form, matching)? || (any && self.lacks_fragments(form, script, operation)?)
-        } else if any {
-            self.lacks_fragments(form, script, operation)? || self.lacks_literals(form, matching)?
-        } else {
-            // For one test, neither a pass of the set nor a copy of a long text is worth making.
-            self.body_tests_run.any = true;
-            self.lacks_literals_once(form, matching)?
-        };
-        if !is_ruled_out {
-            self.body_tests_run = TestsRun { any: true, of_unicode: of_unicode || folds_unicode };
+            return Ok(false);
         }
-        Ok(is_ruled_out)
+        // For one test, neither a pass of the set nor a copy of a long text is worth making.
+        if size > CHUNK && !earlier.any {
+            return self.lacks_literals_once(form, matching);
+        }
+        if size > CHUNK || earlier.asked_the_set {
+            return Ok(self.lacks_fragments(form, script, operation)? || self.lacks_literals(form, matching)?);
+        }
+        if self.lacks_literals(form, matching)? {
+            return Ok(true);
+        }
+        // A text that holds the literal of `:contains` nearly always matches.
+        if !earlier.any || matching.kind == MatchType::Contains {
+            return Ok(false);
+        }
+        self.body_tests.asked_the_set = true;
+        self.lacks_fragments(form, script, operation)
     }
 
     fn contents(&self, form: Form) -> Step<Vec<Content<'a>>> {
