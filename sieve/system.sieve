@@ -1,5 +1,5 @@
 # The MTA-wide script: it runs first, for every recipient of every message.
-# A user's own `keep` or `fileinto` beats a `discard` here. Nothing beats `jettison`.
+# A user's own `keep` or `fileinto` beats a `discard` here. No later script undoes a `jettison`.
 require ["fileinto", "spamtest", "relational", "comparator-i;ascii-numeric"];
 
 # To see the filter at work, send a message with this subject, then run `sievegate held list`.

@@ -258,7 +258,7 @@ impl Linter<'_> {
                     self.warn(
                         entry,
                         format!("`{}`: {}", bad.flag, bad.cause),
-                        "give each flag its argument, parted by `|`, in the table's order",
+                        "give each flag its argument, separated by `|`, in the table's order",
                     );
                 }
                 Ok(Argument::Unused(what, text))

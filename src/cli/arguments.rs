@@ -20,10 +20,10 @@ use crate::spool::CopyState;
     after_help = "Exit status: 0 fine, 1 the thing checked is wrong, 2 wrong usage."
 )]
 pub struct Arguments {
-    /// [default: the first there is of config/sievegate.toml, sievegate.toml and /etc/sievegate/sievegate.toml]
+    /// The configuration [default: the first there is of config/sievegate.toml, sievegate.toml and /etc/sievegate/sievegate.toml]
     #[arg(long, short, global = true, value_name = "FILE")]
     pub config: Option<PathBuf>,
-    /// Print the report as JSON; `replay` prints one object a message
+    /// Print JSON, if the command only reports; `replay` prints one object a message
     #[arg(long, global = true)]
     pub json: bool,
     #[command(subcommand)]
@@ -78,7 +78,9 @@ pub enum Command {
     },
     /// Try one mapping table
     Map {
+        /// Its name in the mappings file, such as SEND_ACCESS
         table: String,
+        /// The probe, in quotes
         input: String,
         /// Input flags, such as AT
         #[arg(long, default_value = "", hide_default_value = true)]
@@ -109,7 +111,7 @@ pub enum Command {
     /// See and lift temporary blocks
     #[command(subcommand)]
     Blocked(Blocked),
-    /// Let an address relay for a while, after USER has read mail from it
+    /// Count an address as a client for `protection.read_then_send`, after USER has read mail from it
     Trust {
         #[arg(value_parser = ip)]
         ip: IpAddr,
@@ -130,6 +132,7 @@ fn ip(text: &str) -> Result<IpAddr, &'static str> {
 
 #[derive(Args)]
 pub struct Init {
+    /// The folder to write it in
     pub dir: PathBuf,
     /// Make the set-up from an MTA's own: postfix:FOLDER, oracle:FOLDER or pmdf:FOLDER
     #[arg(long, value_name = "MTA:FOLDER", value_parser = source)]
@@ -182,7 +185,7 @@ pub struct Replay {
     /// The envelope sender; '<>' for none [default: Return-Path, Sender or From]
     #[arg(long, value_name = "ADDR")]
     pub from: Option<String>,
-    /// Recipients, parted by commas or repeated [default: X-Original-To, Envelope-To, Delivered-To, or To, Cc and Bcc]
+    /// Recipients, separated by commas or repeated [default: X-Original-To, Envelope-To, Delivered-To, or To, Cc and Bcc]
     #[arg(long, value_name = "ADDR")]
     pub to: Vec<String>,
     /// The client's address, or `local` for the sendmail command [default: from Received, or 192.0.2.1]
@@ -215,7 +218,7 @@ pub struct Replay {
 pub enum Held {
     /// List retained and held copies, newest first
     List {
-        /// Only for this mailbox or alias; `info@` and `@example.org` are parts
+        /// Only for this mailbox or alias; a part will do, such as `info@` or `@example.org`
         #[arg(long, visible_alias = "recipient", value_name = "ADDR", value_parser = super::track::one_recipient)]
         to: Option<String>,
         /// Only from this sender, by the envelope or by From; a part will do
@@ -230,11 +233,13 @@ pub enum Held {
         /// Words of the sender, the recipients, the subject or an attachment's name
         #[arg(long, value_name = "WORDS")]
         text: Option<String>,
+        /// Only those in this state
         #[arg(long)]
         state: Option<CopyState>,
     },
     /// Show a copy's envelope, why it is here, and its header
     Show {
+        /// As `held list` gives it
         id: String,
         /// Print the whole message as it is, and nothing else
         #[arg(long)]

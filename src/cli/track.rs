@@ -25,7 +25,7 @@ pub fn one_recipient(text: &str) -> Result<String, &'static str> {
 
 #[derive(Args)]
 pub struct Track {
-    /// The mailbox or the alias; `info@` and `@example.org` are parts
+    /// The mailbox or the alias; a part will do, such as `info@` or `@example.org`
     #[arg(long, value_name = "ADDR", value_parser = one_recipient)]
     to: Option<String>,
     /// A part of the envelope's sender, or of From
@@ -34,11 +34,13 @@ pub struct Track {
     /// Words of the sender, the subject, the Message-ID, the queue id or the client's address
     #[arg(long, value_name = "WORDS")]
     text: Option<String>,
+    /// Only this group of events
     #[arg(long)]
     state: Option<Band>,
     /// Only what happened within this time, such as 2h
     #[arg(long, value_name = "AGE")]
     newer_than: Option<Period>,
+    /// Only what happened longer ago than this
     #[arg(long, value_name = "AGE")]
     older_than: Option<Period>,
     /// About how many to show, newest first

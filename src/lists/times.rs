@@ -122,7 +122,7 @@ impl Schedule {
             };
             let Some(parsed) = parsed else {
                 let cure =
-                    "write hours (8-17), days (mon, 15th, 12m25d) or both (fri(6,18)), parted by commas";
+                    "write hours (8-17), days (mon, 15th, 12m25d) or both (fri(6,18)), separated by commas";
                 return fault(written, format!("`{written}` is not a time"), cure);
             };
             entries.push(parsed);

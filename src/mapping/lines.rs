@@ -7,7 +7,7 @@ use std::sync::Arc;
 use crate::text::diagnostic::{Diagnostic, Place};
 use crate::text::file::{Loader, TABLE_LIMIT, TextFile};
 
-const MAX_INCLUDE_DEPTH: usize = 3;
+pub const MAX_INCLUDE_DEPTH: usize = 3;
 /// What to do with a Unified Configuration.
 pub const EXPORT_ADVICE: &str = "run msconfig, and save what `edit mappings` shows as mappings, `edit rewrites` \
     and (after an empty line) `edit channels` as imta.cnf, and `edit aliases` as aliases";

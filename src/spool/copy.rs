@@ -25,7 +25,7 @@ pub enum CopyState {
     Rejected,
     /// Kept until someone releases or deletes it.
     Held,
-    /// At a list's gate. Only an answer to its ticket moves it on.
+    /// At a list's gate. Only an answer to its notice moves it on.
     Waiting,
     /// A ticket's notice whose turn has not come. No listing shows it.
     #[value(skip)]

@@ -70,13 +70,21 @@ impl About {
 /// Events as a person groups them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Band {
+    /// keep, fileinto and redirect
     Delivered,
+    /// discard, jettison and drop
     Discarded,
+    /// hold
     Held,
+    /// defer
     Deferred,
+    /// reject
     Rejected,
+    /// release
     Released,
+    /// delete
     Deleted,
+    /// What became of a copy in the outbox
     Outbox,
 }
 
@@ -112,7 +120,7 @@ impl Band {
 }
 
 impl Record {
-    /// Its line for searches: the band, the mailbox, the recipient, the senders, and the rest, parted by tabs.
+    /// Its line for searches: the band, the mailbox, the recipient, the senders, and the rest, separated by tabs.
     pub(super) fn write_words(&self, out: &mut String) {
         let About { from, subject, message_id, attachments } = &self.about;
         let mut add = |texts: &[&str], fold: fn(&str) -> String, end: char| {

@@ -10,6 +10,7 @@ mod finding;
 mod forwarding;
 mod layers;
 mod lists;
+mod manual;
 mod many_rules;
 mod migration;
 mod milter;

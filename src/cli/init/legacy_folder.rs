@@ -6,10 +6,9 @@ use anyhow::{Context, Result, ensure};
 
 use super::channel_file::Line;
 use crate::config::values::without_url_scheme;
+use crate::mapping::MAX_INCLUDE_DEPTH;
 use crate::text::diagnostic::Report;
 use crate::text::file::{TABLE_LIMIT, TextFile};
-
-const MAX_INCLUDE_DEPTH: usize = 3;
 
 pub struct LegacyFolder(pub PathBuf);
 

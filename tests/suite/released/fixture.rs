@@ -94,7 +94,7 @@ impl Upgraded {
         upgraded
     }
 
-    /// Runs a command whose arguments are parted by spaces.
+    /// Runs a command whose arguments are separated by spaces.
     #[track_caller]
     pub fn run(&self, line: &str) -> String {
         self.site.run(&line.split(' ').collect::<Vec<_>>())

@@ -148,7 +148,7 @@ impl Milter {
         if self.options.intersects(left_out | silent) { "continue".into() } else { self.answer() }
     }
 
-    /// `pairs` are names and values, parted by spaces.
+    /// `pairs` are names and values, separated by spaces.
     pub fn macros(&mut self, command: u8, pairs: &str) {
         self.put(b'D', &[&[command], pairs.replace(' ', "\0").as_bytes(), b"\0"]);
     }

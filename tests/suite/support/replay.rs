@@ -7,7 +7,7 @@ use super::smtp::qualified;
 use super::transaction::Case;
 use super::twin::Twin;
 
-/// `options` are parted by spaces, and bare names in them are recipients.
+/// `options` are separated by spaces, and bare names in them are recipients.
 pub fn case(options: &str, message: impl AsRef<[u8]>) -> Case {
     let option = |word: &str| {
         if word.starts_with("--") { word.into() } else { format!("--to={}", qualified(word)) }
