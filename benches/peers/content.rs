@@ -176,6 +176,18 @@ pub fn patterns() {
         }]);
     compare("200 patterns with classes and boundaries", all, "Rspamd", theirs, "a second");
     compare("200 patterns with classes and boundaries", all, "one pattern", one, "a second");
+
+    // A user's script has no pattern set, and each word of these phrases may well be in the text.
+    let [all, one] = [0, RULES - 1].map(|first| {
+        let spaced = (first..RULES).map(|number| rule(&phrase(number).replace(' ', "[[:space:]]+")));
+        let site = site(1000, &format!("{UNIX}sieve.user = 'users/$U.sieve'"));
+        let filter =
+            Sievegate::start(site.user("user0", &(REQUIRE.to_owned() + &spaced.collect::<String>())));
+        assert!(refuses_last_phrase(&filter.socket()));
+        move || load.rate(&filter.socket())
+    });
+    let [all, one] = alternate([&all, &one]);
+    compare("a user's 200 phrases with [[:space:]]+", all, "one pattern", one, "a second");
 }
 
 /// The text is in the newsletter's language. Each phrase ends in a word that it lacks.

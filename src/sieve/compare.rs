@@ -150,10 +150,14 @@ impl Glob {
         Ok(Some(captures))
     }
 
-    /// The longest text that every match holds.
+    /// The texts between its wildcards. Every match holds them all.
+    pub fn literals(&self) -> impl Iterator<Item = Vec<u8>> {
+        let stretches = self.0.split(|symbol| symbol.byte().is_none());
+        stretches.map(|stretch| stretch.iter().filter_map(Symbol::byte).collect())
+    }
+
     pub fn longest_literal(&self) -> Vec<u8> {
-        let longest = self.0.split(|symbol| symbol.byte().is_none()).max_by_key(|literal| literal.len());
-        longest.unwrap_or_default().iter().filter_map(Symbol::byte).collect()
+        self.literals().max_by_key(Vec::len).unwrap_or_default()
     }
 
     /// The same pattern for the regular-expression engine, with `any_one` for each `?`.

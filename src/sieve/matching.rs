@@ -3,14 +3,17 @@
 use regex_syntax::hir::Hir;
 
 use super::casemap;
-use super::compare::{Comparator, Glob, Relation};
+use super::compare::{Comparator, Glob, Relation, push_literal};
 use super::field_index::Pairs;
-use super::prepared::{self, KeySet, Literals};
-use super::regex::Regex;
+use super::key_set::KeySet;
+use super::literals::{self, Needs, Reading};
+use super::regex::{self, Regex};
 use super::strings::Str;
 
 /// For more, the key set alone is quicker.
 const MAX_KEYS_AS_PAIRS: usize = 100;
+/// A longer pattern may be too complex to run, and that must still be reported.
+const LONGEST_GLOB: usize = 1000;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum MatchType {
@@ -33,8 +36,8 @@ pub(super) struct Matching {
     pub regexes: Box<[Option<Regex>]>,
     /// For a test of values against many constant keys.
     pub key_set: Option<Box<KeySet>>,
-    /// For a body test, if every key has some. The test is false of a text that holds none.
-    pub literals: Option<Box<[Literals]>>,
+    /// For a body test, if every key has some. A key cannot match a text that lacks one of its own.
+    pub needs: Option<Box<[Needs]>>,
 }
 
 impl Matching {
@@ -56,29 +59,38 @@ impl Matching {
     /// Of each key, as a body test reads it.
     pub fn syntax(&self) -> Option<Vec<Hir>> {
         let keys = self.plain_keys()?.into_iter();
-        match self.kind {
-            MatchType::Contains => keys.map(|key| prepared::syntax_of_part(key, self.comparator)).collect(),
-            MatchType::Matches => keys.map(|key| prepared::syntax_of_glob(key, self.comparator)).collect(),
-            MatchType::Regex => {
-                self.regexes.iter().map(|regex| regex.as_ref()?.tree(self.comparator)).collect()
+        let of_key = |key: &[u8]| {
+            let mut translated = String::new();
+            match self.kind {
+                _ if key.len() > LONGEST_GLOB => return None,
+                MatchType::Contains => key.iter().for_each(|&byte| push_literal(&mut translated, byte)),
+                MatchType::Matches => translated = Glob::new(key).translated("."),
+                _ => return None,
             }
-            _ => None,
+            regex::tree(&translated, self.comparator)
+        };
+        match self.kind {
+            MatchType::Regex => self.regexes.iter().map(|regex| regex.as_ref()?.tree()).collect(),
+            _ => keys.map(of_key).collect(),
         }
     }
 
     /// A value that matches has all the pairs of one of these.
     pub fn pairs(&self) -> Option<Box<[Pairs]>> {
         let keys = self.plain_keys()?.into_iter();
+        let of_glob =
+            |key| Glob::new(key).literals().map(|text| Pairs::of(&text)).fold(Pairs::default(), Pairs::with);
+        let of_regex = |tree: &Hir| {
+            let needs = literals::of_regex(tree, &[Reading::Whole])?;
+            Some(needs.first()?.literals.iter().map(|literal| Pairs::of(literal)).collect::<Vec<_>>())
+        };
         match self.kind {
             MatchType::Is | MatchType::Contains if keys.len() <= MAX_KEYS_AS_PAIRS => {
                 Some(keys.map(Pairs::of).collect())
             }
-            MatchType::Matches => {
-                Some(keys.map(|key| Pairs::of(&Glob::new(key).longest_literal())).collect())
-            }
+            MatchType::Matches => Some(keys.map(of_glob).collect()),
             MatchType::Regex => {
-                let by_key = self.regexes.iter().map(|regex| prepared::pairs_of_regex(regex.as_ref()?));
-                Some(by_key.collect::<Option<Vec<_>>>()?.concat().into())
+                Some(self.syntax()?.iter().map(of_regex).collect::<Option<Vec<_>>>()?.concat().into())
             }
             _ => None,
         }
@@ -94,23 +106,33 @@ impl Matching {
         self.keys.iter().map(folded).collect()
     }
 
-    pub fn with_literals(self) -> Self {
-        let folded = self.folded_keys();
-        let keys = folded.as_ref().map(|keys| keys.iter().map(Vec::as_slice).collect::<Vec<_>>());
-        let literals = keys.and_then(|keys| match self.kind {
-            MatchType::Contains => Some([prepared::literals_of_parts(&keys)?].into()),
-            MatchType::Matches => keys.into_iter().map(prepared::literals_of_glob).collect(),
-            MatchType::Regex => {
-                self.regexes.iter().map(|regex| prepared::literals_of_regex(regex.as_ref()?)).collect()
-            }
+    /// A pattern that is tied to the start has none, since running it is quicker than any search.
+    pub fn with_needs(self) -> Self {
+        let of_glob = |key: &Vec<u8>| {
+            let is_worth_it = key.starts_with(b"*") && key.len() <= LONGEST_GLOB;
+            is_worth_it.then(|| literals::of_stretches(Glob::new(key).literals()))?
+        };
+        let of_regex = |regex: &Option<Regex>| {
+            let tree = regex.as_ref()?.tree().filter(|tree| !literals::is_tied_to_start(tree))?;
+            literals::of_regex(&tree, &[Reading::Whole, Reading::Joined])
+        };
+        let needs = self.folded_keys().and_then(|keys| match self.kind {
+            MatchType::Contains => Some([literals::of_parts(&keys)?].into()),
+            MatchType::Matches => keys.iter().map(of_glob).collect(),
+            MatchType::Regex => self.regexes.iter().map(of_regex).collect(),
             _ => None,
         });
-        Self { literals, ..self }
+        Self { needs, ..self }
+    }
+
+    /// Those of all its needs.
+    pub fn literals(&self) -> impl Iterator<Item = &[u8]> {
+        self.needs.iter().flatten().flatten().flat_map(|need| &need.literals).map(|literal| &**literal)
     }
 
     /// Roughly the memory that it takes beyond its keys.
     pub fn size(&self) -> usize {
-        let literals = self.literals.iter().flatten().flatten().map(|literal| 48 + literal.len());
+        let literals = self.literals().map(|literal| 80 + literal.len());
         self.key_set.as_ref().map_or(0, |set| set.size())
             + literals.sum::<usize>()
             + 2048 * self.regexes.len()

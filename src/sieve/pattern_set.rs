@@ -1,7 +1,7 @@
 //! Rules out many body tests of one script in a single pass over the text.
 //!
 //! Each key is cut at its gaps, such as `.*`, into fragments that every match must hold. One automaton looks for
-//! all the fragments at once. Without gaps it has few states, and it keeps them from message to message. That
+//! the fragments of many keys at once. Without gaps it has few states, and it keeps them from message to message. That
 //! takes megabytes, so only system scripts have one.
 
 use std::collections::HashMap;
@@ -18,18 +18,20 @@ use regex_syntax::hir::{Class, Hir, HirKind};
 
 use crate::message::Content;
 
-/// Fewer keys are as quickly tried one by one. With more, each new state takes too long to work out.
+/// Of one script. Fewer keys are as quickly tried one by one, and more would take too much memory.
 const KEYS: std::ops::RangeInclusive<usize> = 8..=5000;
+/// The memory for an automaton's states grows with the square of its keys.
+const KEYS_IN_SET: usize = 256;
 const SHORTEST_FRAGMENT: usize = 3;
 /// A longer repetition of something that matches letters is a gap.
 const LONGEST_REPETITION: u32 = 3;
-const SIZE_LIMIT: usize = 16 << 20;
-const IDLE_CACHES: usize = 4;
+const SIZE_LIMIT: usize = 8 << 20;
 
 #[derive(Debug)]
 pub struct PatternSet {
     automaton: DFA,
-    caches: Mutex<Vec<Cache>>,
+    /// A further search waits its turn. That is quicker than working out the states again.
+    caches: [Mutex<Option<Cache>>; 2],
     /// By the number of the operation: for each of its keys, the numbers of its fragments.
     tests: HashMap<usize, Vec<Vec<usize>>>,
 }
@@ -78,15 +80,32 @@ fn fragments(tree: &Hir) -> Vec<Hir> {
 
 impl PatternSet {
     /// `tests` has the number of each operation, with the syntax of its keys.
-    pub fn new(tests: impl Iterator<Item = (usize, Vec<Hir>)>) -> Option<Self> {
-        let (mut numbers, mut all, mut by_operation) = (HashMap::new(), Vec::new(), HashMap::new());
-        let mut count = 0;
+    pub fn of(tests: impl Iterator<Item = (usize, Vec<Hir>)>) -> Vec<Self> {
+        let (mut groups, mut group) = (Vec::new(), Vec::new());
+        let (mut in_group, mut count) = (0, 0);
         for (operation, keys) in tests {
             let keys: Vec<_> = keys.iter().map(fragments).collect();
-            if keys.iter().any(Vec::is_empty) || count + keys.len() > *KEYS.end() {
+            if keys.iter().any(Vec::is_empty)
+                || keys.len() > 4 * KEYS_IN_SET
+                || count + keys.len() > *KEYS.end()
+            {
                 continue;
             }
-            count += keys.len();
+            if in_group > 0 && in_group + keys.len() > KEYS_IN_SET {
+                groups.push(std::mem::take(&mut group));
+                in_group = 0;
+            }
+            (in_group, count) = (in_group + keys.len(), count + keys.len());
+            group.push((operation, keys));
+        }
+        groups.push(group);
+        if KEYS.contains(&count) { groups.into_iter().filter_map(Self::new).collect() } else { Vec::new() }
+    }
+
+    /// Each key is given as its fragments.
+    fn new(tests: Vec<(usize, Vec<Vec<Hir>>)>) -> Option<Self> {
+        let (mut numbers, mut all, mut by_operation) = (HashMap::new(), Vec::new(), HashMap::new());
+        for (operation, keys) in tests {
             let mut number = |fragment: Hir| {
                 *numbers.entry(format!("{fragment:?}")).or_insert_with(|| {
                     all.push(fragment);
@@ -96,9 +115,6 @@ impl PatternSet {
             let keys = keys.into_iter().map(|fragments| fragments.into_iter().map(&mut number).collect());
             by_operation.insert(operation, keys.collect());
         }
-        if !KEYS.contains(&count) {
-            return None;
-        }
         let config = thompson::Config::new()
             .utf8(false)
             .which_captures(WhichCaptures::None)
@@ -106,11 +122,11 @@ impl PatternSet {
         let nfa = thompson::Compiler::new().configure(config).build_many_from_hir(&all).ok()?;
         let config = DFA::config().match_kind(MatchKind::All).cache_capacity(SIZE_LIMIT);
         let automaton = DFA::builder().configure(config).build_from_nfa(nfa).ok()?;
-        Some(Self { automaton, caches: Mutex::default(), tests: by_operation })
+        Some(Self { automaton, caches: Default::default(), tests: by_operation })
     }
 
-    pub fn has(&self, operation: usize) -> bool {
-        self.tests.contains_key(&operation)
+    pub fn operations(&self) -> impl Iterator<Item = usize> {
+        self.tests.keys().copied()
     }
 
     pub fn rules_out(&self, operation: usize, seen: &Seen) -> bool {
@@ -120,16 +136,14 @@ impl PatternSet {
 
     /// `None` if the text leads through more states than an empty cache holds. The tests must then be run.
     pub fn search(&self, contents: &[Content<'_>]) -> io::Result<Option<Seen>> {
-        let idle = self.caches.lock().pop();
+        let free = self.caches.iter().find_map(Mutex::try_lock);
+        let mut kept = free.unwrap_or_else(|| self.caches[fastrand::usize(..self.caches.len())].lock());
         // One that earlier texts have filled must not change the answer.
-        for cache in idle.into_iter().chain(std::iter::once_with(|| self.automaton.create_cache())) {
+        for cache in kept.take().into_iter().chain(std::iter::once_with(|| self.automaton.create_cache())) {
             let mut search =
                 Search { automaton: &self.automaton, cache, seen: vec![false; self.automaton.pattern_len()] };
             if search.read(contents)? {
-                let mut caches = self.caches.lock();
-                if caches.len() < IDLE_CACHES {
-                    caches.push(search.cache);
-                }
+                *kept = Some(search.cache);
                 return Ok(Some(Seen(search.seen)));
             }
         }

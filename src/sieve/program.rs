@@ -32,7 +32,6 @@ pub struct Script {
     pub(super) file: TextFile,
     pub(super) flow: Flow,
     pub(super) operations: Box<[Operation]>,
-    pub(super) pattern_set: Option<Arc<PatternSet>>,
     pub(super) privilege: Privilege,
     pub abilities: Abilities,
 }
@@ -177,6 +176,8 @@ pub(super) struct Operation {
     /// The most work that it can do for each byte that it looks at.
     pub weight: usize,
     pub field_test: Option<FieldTest>,
+    /// For a body test of a system script: the set that has its keys.
+    pub pattern_set: Option<Arc<PatternSet>>,
 }
 
 #[derive(Debug)]

@@ -156,9 +156,8 @@ impl Regex {
         Self { keeps_cache, ..self }
     }
 
-    /// With i;octet its letters stay as they were written.
-    pub fn tree(&self, comparator: Comparator) -> Option<Hir> {
-        tree(&self.translated, comparator)
+    pub fn tree(&self) -> Option<Hir> {
+        tree(&self.translated, self.comparator)
     }
 
     pub fn stream(&self, work: &Work) -> Result<Stream, SearchError> {

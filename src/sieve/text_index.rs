@@ -13,6 +13,7 @@ use memchr::memmem;
 use parking_lot::Mutex;
 
 use super::casemap::Folder;
+use super::literals::Reading;
 use super::pattern_set::{PatternSet, Seen};
 use crate::message::body::CHUNK;
 use crate::message::{Body, Content};
@@ -32,8 +33,8 @@ pub(super) enum Form {
 
 impl Form {
     /// Each index is a copy of the text, so other lists of types have none.
-    pub const TYPES: [&[&[u8]]; 4] =
-        [&[b"text"], &[b"text/plain"], &[b"text/html"], &[b"text/plain", b"text/html"]];
+    pub const TYPES: [&[&[u8]]; 5] =
+        [&[b""], &[b"text"], &[b"text/plain"], &[b"text/html"], &[b"text/plain", b"text/html"]];
 }
 
 /// For one message.
@@ -53,7 +54,8 @@ impl TextIndexes {
 
 #[derive(Default)]
 pub(super) struct OfForm {
-    pub plain: OnceLock<Option<TextIndex>>,
+    pub whole: OnceLock<Option<TextIndex>>,
+    pub joined: OnceLock<Option<TextIndex>>,
     /// For i;unicode-casemap.
     pub folded: OnceLock<Option<TextIndex>>,
     searched: Mutex<Vec<Searched>>,
@@ -65,6 +67,10 @@ struct Searched {
 }
 
 impl OfForm {
+    pub fn has_searched(&self, set: &Arc<PatternSet>) -> bool {
+        self.searched.lock().iter().any(|earlier| Arc::ptr_eq(&earlier.set, set))
+    }
+
     /// `search` is called once for each set, however many recipients have its script.
     pub fn is_ruled_out_by<E>(
         &self,
@@ -83,7 +89,7 @@ impl OfForm {
 }
 
 /// As [`TextIndex::holds_any`], without a copy of the text.
-pub(super) fn holds_any(content: &Content<'_>, literals: &[&[u8]]) -> io::Result<bool> {
+pub(super) fn holds_any(content: &Content<'_>, literals: &[Box<[u8]>]) -> io::Result<bool> {
     let overlap = literals.iter().map(|literal| literal.len()).max().unwrap_or(0);
     let mut window = Vec::new();
     let found = content.each_chunk(|chunk| {
@@ -101,18 +107,24 @@ pub(super) struct TextIndex {
     /// It is quick to make, and settles only phrases.
     coarse: Filter<8, 4>,
     fine: Filter<6, 1>,
+    /// For what is too short for `fine`.
+    finest: Filter<4, 1>,
 }
 
 impl TextIndex {
     /// Its text is written to `text`, which is empty. `None` if the disk does not take it, or if folding makes
     /// it much longer, as it does with some ligatures.
-    pub fn new(contents: &[Content<'_>], folds_unicode: bool, mut text: Body) -> io::Result<Option<Self>> {
+    pub fn new(
+        contents: &[Content<'_>],
+        reading: Reading,
+        folds_unicode: bool,
+        mut text: Body,
+    ) -> io::Result<Option<Self>> {
         let longest = CHUNK as u64 + 2 * contents.iter().map(Content::len).sum::<u64>();
         for content in contents {
             let mut folder = Folder::default();
             let given_up = content.each_chunk(|chunk| {
-                let mut piece = if folds_unicode { folder.feed(chunk) } else { chunk.to_vec() };
-                piece.make_ascii_lowercase();
+                let piece = if folds_unicode { reading.of(&folder.feed(chunk)) } else { reading.of(chunk) };
                 let is_written = text.len() + piece.len() as u64 <= longest && text.write_all(&piece).is_ok();
                 if is_written { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
             })?;
@@ -120,7 +132,12 @@ impl TextIndex {
                 return Ok(None);
             }
         }
-        Ok(Some(Self { in_lower_case: text, coarse: Filter::default(), fine: Filter::default() }))
+        Ok(Some(Self {
+            in_lower_case: text,
+            coarse: Filter::default(),
+            fine: Filter::default(),
+            finest: Filter::default(),
+        }))
     }
 
     pub fn len(&self) -> usize {
@@ -142,7 +159,12 @@ impl TextIndex {
     pub fn holds_any(&self, literals: &[Box<[u8]>]) -> io::Result<bool> {
         let mut left = Vec::new();
         for literal in literals {
-            if self.coarse.may_hold(literal, self)? && self.fine.may_hold(literal, self)? {
+            let may_hold = if literal.len() < 6 {
+                self.finest.may_hold(literal, self)?
+            } else {
+                self.coarse.may_hold(literal, self)? && self.fine.may_hold(literal, self)?
+            };
+            if may_hold {
                 left.push(&**literal);
             }
         }
@@ -208,11 +230,11 @@ mod tests {
         #[test]
         fn every_stretch_of_the_text_is_held(text in "[a-z]{60}", padding in prop_oneof![0..4_usize, CHUNK - 40..CHUNK - 20]) {
             let message = Message::parse(format!("\n{}{text}", "-".repeat(padding)).as_bytes());
-            let index = TextIndex::new(&[message.raw_body()], false, message.body.sibling()).unwrap().unwrap();
-            for (start, length) in (0..30).zip([5, 6, 10, 11, 12, 19, 30].into_iter().cycle()) {
+            let index = TextIndex::new(&[message.raw_body()], Reading::Whole, false, message.body.sibling()).unwrap().unwrap();
+            for (start, length) in (0..30).flat_map(|start| [3, 4, 5, 6, 10, 11, 12, 19, 30].map(|length| (start, length))) {
                 let stretch = &text.as_bytes()[start..start + length];
                 prop_assert!(index.holds_any(&[stretch.into()]).unwrap());
-                prop_assert!(holds_any(&message.raw_body(), &[stretch]).unwrap());
+                prop_assert!(holds_any(&message.raw_body(), &[stretch.into()]).unwrap());
                 prop_assert!(!index.holds_any(&[[stretch, b"."].concat().into()]).unwrap());
             }
         }

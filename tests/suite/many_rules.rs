@@ -29,6 +29,7 @@ fn test(random: &mut fastrand::Rng) -> String {
             (":matches", 0) => format!("'@*{one}?{other}*'"),
             (":matches", _) => format!("'@*{one}*'"),
             (":regex", 0) => format!("'@({one}|x{other}) +(win)?'"),
+            (":regex", 1) => format!("'@{}'", one.replace(' ', "[[:space:].]+").replace('o', "[o0]")),
             (_, 1) => format!("'@{one}'"),
             _ => format!("'@{one} {other}'"),
         }
@@ -100,5 +101,39 @@ fn many_patterns_on_a_long_text_stay_within_the_limit_and_the_last_still_matches
         let send =
             |body: &str| site.connect("192.0.2.1").send("a@example.com", &["ann"], "A: b", body.as_bytes());
         assert_eq!([send(&text), send(&format!("{text}{hit}\r\n"))], ["accept", "discard"], "{test}");
+    }
+}
+
+#[test]
+fn a_users_patterns_of_common_words_stay_within_the_limit() {
+    let text = "Now the people earn less of the money, für the rent.\r\n".repeat(12_000);
+    for (test, hit) in [
+        (":matches '*the people*x#.*'", "x99."),
+        (":regex 'people[[:space:]]+x#[.]'", "people\r\n x99."),
+        (":regex 'money[[:space:]]+people[ -]*(x#)?earn'", "money people-x99earn"),
+    ] {
+        let rule =
+            |number: usize| format!("if body {} {{ discard; }}\n", test.replace('#', &number.to_string()));
+        // Run one by one, the rules would need over 130 ms.
+        let site = Site::new("sieve.user = 'users/$U.sieve'\nsieve.time_limit = '60ms'")
+            .user("ann", &script(&(0..100).map(rule).collect::<String>()));
+        let _server = site.serve();
+        let send =
+            |body: &str| site.connect("192.0.2.1").send("a@example.com", &["ann"], "A: b", body.as_bytes());
+        assert_eq!([send(&text), send(&format!("{text}{hit}\r\n"))], ["accept", "discard"], "{test}");
+    }
+}
+
+#[test]
+fn each_rule_counts_when_a_script_has_several_pattern_sets() {
+    let rule = |number| {
+        format!("if body :regex '[a-z]{{3}}[0-9]{number}[a-z]' {{ ereject 'Rule {number}'; stop; }}\n")
+    };
+    let site = Site::new("").with("system.sieve", script(&(0..600).map(rule).collect::<String>()));
+    let _server = site.serve();
+    for number in [0, 255, 256, 511, 512, 599] {
+        let body = format!("abc 5 255 256 511 512 599\r\nabc7{number}d\r\n");
+        let reply = site.connect("192.0.2.1").send("a@example.com", &["ann"], "A: b", body.as_bytes());
+        assert!(reply.ends_with(&format!("Rule {number}")), "{reply}");
     }
 }

@@ -219,7 +219,7 @@ impl Compiler<'_> {
                 let plain = if is_raw == Some(true) { Transform::Raw } else { Transform::Text };
                 Test::Body(
                     self.tag_list(&tags, "content")?.map_or(plain, Transform::Content),
-                    self.matching(&tags, arguments)?.with_literals(),
+                    self.matching(&tags, arguments)?.with_needs(),
                 )
             }
             "duplicate" => self.duplicate(arguments)?,

@@ -130,23 +130,23 @@ pub fn compile(
     if compiler.report.errors() > errors {
         return None;
     }
-    let Compiler { operations, lowered, abilities, .. } = compiler;
+    let Compiler { mut operations, lowered, abilities, .. } = compiler;
     let flow = Flow::compile(&lowered, operations.len())
         .map_err(|cause| file.place(0).error(cause, "please report this script"));
-    let patterns = operations
-        .iter()
-        .enumerate()
-        .filter_map(|(number, operation)| Some((number, operation.what.body_patterns()?)));
-    let pattern_set =
-        if privilege == Privilege::System { PatternSet::new(patterns).map(Arc::new) } else { None };
-    Some(Script {
-        flow: report.take(flow)?,
-        pattern_set,
-        operations: operations.into(),
-        file,
-        privilege,
-        abilities,
-    })
+    if privilege == Privilege::System {
+        add_pattern_sets(&mut operations);
+    }
+    Some(Script { flow: report.take(flow)?, operations: operations.into(), file, privilege, abilities })
+}
+
+fn add_pattern_sets(operations: &mut [Operation]) {
+    let numbered = operations.iter().enumerate();
+    let tests = numbered.filter_map(|(number, operation)| Some((number, operation.what.body_patterns()?)));
+    for set in PatternSet::of(tests).into_iter().map(Arc::new) {
+        for number in set.operations() {
+            operations[number].pattern_set = Some(set.clone());
+        }
+    }
 }
 
 impl Compiler<'_> {
@@ -350,6 +350,7 @@ impl Compiler<'_> {
         };
         self.operations.push(Operation {
             field_test: what.field_test(),
+            pattern_set: None,
             what,
             span: node.span.clone(),
             line: self.file.line_of(node.span.start),

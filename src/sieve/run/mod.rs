@@ -298,7 +298,7 @@ impl Machine<'_> {
                 Box::pin(self.include(script, name, *is_global, *once, *is_optional)).await.map(|()| true)
             }
             What::Test(Test::Body(transform, matching))
-                if self.is_ruled_out(script, index, transform, matching)? =>
+                if self.text_rules_out(index, operation, transform, matching)? =>
             {
                 Ok(false)
             }

@@ -1,14 +1,18 @@
 //! Settles a test without running it, where the message lacks what every key needs. That counts less work
 //! than the test would, and none if the test must still be run.
 
+use std::sync::Arc;
+
 use super::body::{of_types, texts};
 use super::{Machine, Step};
 use crate::message::body::CHUNK;
-use crate::message::{Content, Field};
+use crate::message::{Content, Field, Message};
 use crate::sieve::compare::Comparator;
 use crate::sieve::field_index::{FieldTest, Pairs};
-use crate::sieve::program::{Depth, MatchType, Matching, Script, Transform};
-use crate::sieve::text_index::{self, Form, TextIndex};
+use crate::sieve::literals::{Need, Reading};
+use crate::sieve::pattern_set::PatternSet;
+use crate::sieve::program::{Depth, MatchType, Matching, Operation, Transform};
+use crate::sieve::text_index::{self, Form, OfForm, TextIndex};
 use crate::system::blocking;
 
 /// Reading all of a larger one would keep the connections waiting.
@@ -23,11 +27,9 @@ const SHORT_SEARCH: usize = 16 << 20;
 pub(super) struct BodyTests {
     any: bool,
     of_unicode: bool,
-    /// It has then made its pass, and answers more quickly than a search.
-    asked_the_set: bool,
 }
 
-impl<'a> Machine<'a> {
+impl Machine<'_> {
     pub(super) fn fields_rule_out(&self, test: &FieldTest) -> Step<bool> {
         let version = self.version();
         if self.inputs.depth < Depth::Header
@@ -51,11 +53,11 @@ impl<'a> Machine<'a> {
         Ok(is_ruled_out)
     }
 
-    /// `operation` is the test's number in `script`.
-    pub(super) fn is_ruled_out(
+    /// `number` is that of `operation` in its script.
+    pub(super) fn text_rules_out(
         &mut self,
-        script: &Script,
-        operation: usize,
+        number: usize,
+        operation: &Operation,
         transform: &Transform,
         matching: &Matching,
     ) -> Step<bool> {
@@ -66,95 +68,128 @@ impl<'a> Machine<'a> {
         let Some(form) = transform.form() else { return Ok(false) };
         let earlier = self.body_tests;
         let folds_unicode = matching.comparator == Comparator::Unicode;
-        self.body_tests = BodyTests { any: true, of_unicode: earlier.of_unicode || folds_unicode, ..earlier };
+        self.body_tests = BodyTests { any: true, of_unicode: earlier.of_unicode || folds_unicode };
         if folds_unicode && !earlier.of_unicode {
             // Folding the text is heavy, so the script pays for it once.
             return Ok(false);
         }
-        // For one test, neither a pass of the set nor a copy of a long text is worth making.
+        let text = Text {
+            message: self.inputs.message,
+            form,
+            indexes: self.inputs.indexes.texts.of(form),
+            folds_unicode,
+        };
+        // For one test, neither a pass of a set nor a copy of a long text is worth making.
         if size > CHUNK && !earlier.any {
-            return self.lacks_literals_once(form, matching);
+            // `:contains` is just this search.
+            return Ok(matching.kind != MatchType::Contains
+                && self.lacks_literals(matching, true, |need| text.scan(need))?);
         }
-        if size > CHUNK || earlier.asked_the_set {
-            return Ok(self.lacks_fragments(form, script, operation)? || self.lacks_literals(form, matching)?);
-        }
-        if self.lacks_literals(form, matching)? {
-            return Ok(true);
+        let lacks_literals = || self.lacks_literals(matching, text.is_slow(), |need| text.look_up(need));
+        let Some(set) = operation.pattern_set.as_ref().filter(|_| earlier.any) else {
+            return lacks_literals();
+        };
+        if size > CHUNK || text.indexes.has_searched(set) {
+            return Ok(text.lacks_fragments(set, number)? || lacks_literals()?);
         }
         // A text that holds the literal of `:contains` nearly always matches.
-        if !earlier.any || matching.kind == MatchType::Contains {
-            return Ok(false);
-        }
-        self.body_tests.asked_the_set = true;
-        self.lacks_fragments(form, script, operation)
+        Ok(lacks_literals()?
+            || (matching.kind != MatchType::Contains && text.lacks_fragments(set, number)?))
     }
 
-    fn contents(&self, form: Form) -> Step<Vec<Content<'a>>> {
-        let message = self.inputs.message;
-        match form {
-            Form::Raw => Ok(vec![message.raw_body()]),
-            Form::Text => texts(message),
-            Form::Content(place) => of_types(message, Form::TYPES[place]),
-        }
-    }
-
-    /// Reads the text where it lies.
-    fn lacks_literals_once(&self, form: Form, matching: &Matching) -> Step<bool> {
-        let literals: Vec<&[u8]> = matching.literals.iter().flatten().flatten().map(|text| &**text).collect();
-        let search = literals.len().saturating_mul(self.inputs.message.body.len() as usize);
-        // `:contains` is just this search.
-        if matching.kind == MatchType::Contains || literals.is_empty() || search > LONGEST_SEARCH {
-            return Ok(false);
-        }
-        blocking::run_if(!self.work.takes_turns(), || {
-            let contents = self.contents(form)?;
-            for content in &contents {
-                if text_index::holds_any(content, &literals)? {
-                    return Ok(false);
-                }
-            }
-            let length: u64 = contents.iter().map(Content::len).sum();
-            self.work.spend(literals.len() * (length as usize / 4))?;
-            Ok(true)
-        })
-    }
-
-    fn lacks_fragments(&self, form: Form, script: &Script, operation: usize) -> Step<bool> {
-        let Some(set) = script.pattern_set.as_ref().filter(|set| set.has(operation)) else {
+    /// Whether each key has a need that `search` does not find.
+    fn lacks_literals(
+        &self,
+        matching: &Matching,
+        is_slow: bool,
+        search: impl Fn(&Need) -> Step<Option<Search>>,
+    ) -> Step<bool> {
+        let most = matching.literals().count().saturating_mul(self.inputs.message.body.len() as usize);
+        let Some(by_key) = matching.needs.as_ref().filter(|_| most <= LONGEST_SEARCH) else {
             return Ok(false);
         };
-        let search = || blocking::run(|| Ok(set.search(&self.contents(form)?)?));
-        self.inputs.indexes.texts.of(form).is_ruled_out_by(set, operation, search)
-    }
-
-    fn lacks_literals(&self, form: Form, matching: &Matching) -> Step<bool> {
-        let (Some(by_key), body) = (&matching.literals, &self.inputs.message.body) else { return Ok(false) };
-        let count: usize = by_key.iter().map(|literals| literals.len()).sum();
-        let search = count.saturating_mul(body.len() as usize);
-        if search > LONGEST_SEARCH {
-            return Ok(false);
-        }
-        let (indexes, folds_unicode) =
-            (self.inputs.indexes.texts.of(form), matching.comparator == Comparator::Unicode);
-        let slot = if folds_unicode { &indexes.folded } else { &indexes.plain };
-        let is_long =
-            body.len() > CHUNK as u64 || search > SHORT_SEARCH || (folds_unicode && slot.get().is_none());
-        blocking::run_if(is_long && !self.work.takes_turns(), || {
-            let index = match slot.get() {
-                Some(index) => index,
-                None => {
-                    let index = TextIndex::new(&self.contents(form)?, folds_unicode, body.sibling())?;
-                    slot.get_or_init(|| index)
+        blocking::run_if((is_slow || most > SHORT_SEARCH) && !self.work.takes_turns(), || {
+            let mut work = 0;
+            'keys: for needs in by_key {
+                for need in needs {
+                    let Some(Search { is_found, length }) = search(need)? else { continue };
+                    work += need.literals.len() * (length / 4);
+                    if !is_found {
+                        continue 'keys;
+                    }
                 }
-            };
-            let Some(index) = index else { return Ok(false) };
-            for literals in by_key {
-                if index.holds_any(literals)? {
-                    return Ok(false);
-                }
+                return Ok(false);
             }
-            self.work.spend(count * (index.len() / 4))?;
+            self.work.spend(work)?;
             Ok(true)
         })
+    }
+}
+
+/// What one body test looks at.
+struct Text<'a> {
+    message: &'a Message,
+    form: Form,
+    indexes: &'a OfForm,
+    folds_unicode: bool,
+}
+
+struct Search {
+    is_found: bool,
+    /// Of the text.
+    length: usize,
+}
+
+impl<'a> Text<'a> {
+    fn contents(&self) -> Step<Vec<Content<'a>>> {
+        match self.form {
+            Form::Raw => Ok(vec![self.message.raw_body()]),
+            Form::Text => texts(self.message),
+            Form::Content(place) => of_types(self.message, Form::TYPES[place]),
+        }
+    }
+
+    fn is_long(&self) -> bool {
+        self.message.body.len() > CHUNK as u64
+    }
+
+    /// Whether a look-up can take too long for a thread that serves connections.
+    fn is_slow(&self) -> bool {
+        self.is_long() || (self.folds_unicode && self.indexes.folded.get().is_none())
+    }
+
+    /// Reads the text where it lies. `None` if that cannot tell.
+    fn scan(&self, need: &Need) -> Step<Option<Search>> {
+        if need.reading != Reading::Whole {
+            return Ok(None);
+        }
+        let (contents, mut is_found) = (self.contents()?, false);
+        for content in &contents {
+            is_found = is_found || text_index::holds_any(content, &need.literals)?;
+        }
+        Ok(Some(Search { is_found, length: contents.iter().map(|content| content.len() as usize).sum() }))
+    }
+
+    /// `None` if there is no index. Each is a copy, so a long text has only the usual ones.
+    fn look_up(&self, need: &Need) -> Step<Option<Search>> {
+        let is_usual =
+            matches!(self.form, Form::Text) || (need.reading == Reading::Whole && !self.folds_unicode);
+        let slot = match need.reading {
+            _ if self.is_long() && !is_usual => return Ok(None),
+            _ if self.folds_unicode => &self.indexes.folded,
+            Reading::Whole => &self.indexes.whole,
+            Reading::Joined => &self.indexes.joined,
+        };
+        if slot.get().is_none() {
+            let (contents, copy) = (self.contents()?, self.message.body.sibling());
+            let _ = slot.set(TextIndex::new(&contents, need.reading, self.folds_unicode, copy)?);
+        }
+        let Some(Some(index)) = slot.get() else { return Ok(None) };
+        Ok(Some(Search { is_found: index.holds_any(&need.literals)?, length: index.len() }))
+    }
+
+    fn lacks_fragments(&self, set: &Arc<PatternSet>, operation: usize) -> Step<bool> {
+        let search = || blocking::run(|| Ok(set.search(&self.contents()?)?));
+        self.indexes.is_ruled_out_by(set, operation, search)
     }
 }

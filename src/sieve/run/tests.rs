@@ -21,11 +21,10 @@ fn compiled(text: &str, config: &Config) -> Script {
 }
 
 fn unprepared(mut script: Script) -> Script {
-    script.pattern_set = None;
     for operation in &mut script.operations {
-        operation.field_test = None;
+        (operation.field_test, operation.pattern_set) = (None, None);
         if let What::Test(Test::Compare(_, matching) | Test::Body(_, matching)) = &mut operation.what {
-            (matching.key_set, matching.literals) = (None, None);
+            (matching.key_set, matching.needs) = (None, None);
         }
     }
     script
@@ -62,7 +61,7 @@ fn rule() -> impl Strategy<Value = String> {
     let of_values =
         (r#"(header #"Subject"|address (:localpart )?#"To")"#, "(:is|:contains)", keys("[abA]{3,7}", 16..20));
     let of_fields = r#"(header|address( :localpart| :domain| :user| :detail)?) (:index 2 )?#("To"|"cc"|\["Cc", "From"\])"#;
-    let of_text = r#"body (:comparator "i;octet" )?(:text|:raw|:content "(text|TEXT/plain|text/html)") #"#;
+    let of_text = r#"body (:comparator "i;octet" )?(:text|:raw|:content "(text|TEXT/plain|text/html|)") #"#;
     prop_oneof![
         of_values,
         (
@@ -75,7 +74,7 @@ fn rule() -> impl Strategy<Value = String> {
         (of_fields, ":regex", keys(r"\^?([abA@]{2,3}|\.\*|b\?|\(ab\|bAb\|\)|\(aa\|Ab\)){1,3}", 1..3)),
         (of_text, ":contains", keys("[abA ]{1,12}", 1..3)),
         (r#"body :comparator "i;unicode-casemap" #"#, "(:contains|:matches)", keys(r"\*?[aAäÄß]{1,7}\*?", 1..3)),
-        (of_text, ":regex", keys(r"(\^|\(\^\| \)|\[\[:<:\]\])?([abA]{2,3}|\[\^a\]| \+|b\+\?|b\+\{0,1\}|\.\*|\.\{0,5\}|\(ab\.\*cbc\|bAb\)){2,4}\$?", 1..3)),
+        (of_text, ":regex", keys(r"(\^|\(\^\| \)|\[\[:<:\]\])?([abA]{2,3}|\[\^a\]| \+|\[ \.\]\*|\[ab\]|b\+\?|b\+\{0,1\}|\.\*|\.\{0,5\}|\(ab\.\*cbc\|bAb\)){2,4}\$?", 1..3)),
         (of_text, ":matches", keys(r"\*[abA]{1,9}[*?][ab]{0,3}\*", 1..3)),
         (of_text, ":regex", keys(r"\([abA]{3,9}(\|[abc]{3,9}){0,7}\) ?\+?", 1..3)),
     ]

@@ -1,0 +1,280 @@
+//! The fixed texts without which a pattern cannot match.
+//!
+//! `earn.*(cash|money)` needs `earn`, and one of `cash` and `money`. `act\s+now` needs `actnow` in the text without
+//! its spaces, which rules out more than either word does.
+
+use std::cmp::Reverse;
+
+use regex_syntax::hir::{Class, Hir, HirKind, Look};
+
+/// For one key. Searching for more is no quicker than running its pattern.
+const MAX_LITERALS: usize = 8;
+/// A class of more bytes is a gap.
+const WIDEST_CLASS: usize = 4;
+/// A longer literal is hardly any rarer.
+const LONG_ENOUGH: usize = 24;
+/// Each level of a pattern reads those below it again.
+const MAX_DEPTH: usize = 16;
+
+/// How a text is read for a search. Its letters are in lower case.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Reading {
+    Whole,
+    /// Without ASCII's spaces, punctuation and controls.
+    Joined,
+}
+
+impl Reading {
+    fn keeps(self, byte: u8) -> bool {
+        self == Self::Whole || IS_OF_WORD[usize::from(byte)]
+    }
+
+    pub fn of(self, text: &[u8]) -> Vec<u8> {
+        let mut read = text.to_ascii_lowercase();
+        if self == Self::Joined {
+            // A branch for each byte would be mispredicted at each word.
+            let mut length = 0;
+            for place in 0..read.len() {
+                let byte = read[place];
+                read[length] = byte;
+                length += usize::from(self.keeps(byte));
+            }
+            read.truncate(length);
+        }
+        read
+    }
+}
+
+const IS_OF_WORD: [bool; 256] = {
+    let (mut table, mut byte) = ([true; 256], 0_u8);
+    while byte < 128 {
+        table[byte as usize] = byte.is_ascii_alphanumeric();
+        byte += 1;
+    }
+    table
+};
+
+/// A text that matches holds one of these. None of them is empty.
+#[derive(Debug)]
+pub struct Need {
+    pub reading: Reading,
+    pub literals: Box<[Box<[u8]>]>,
+}
+
+impl Need {
+    fn new(reading: Reading, literals: Choices) -> Option<Self> {
+        let literals = literals.into_iter().map(|text| (!text.is_empty()).then(|| text.into()));
+        Some(Self { reading, literals: literals.collect::<Option<_>>()? })
+    }
+
+    fn repeats(&self, other: &Self) -> bool {
+        let read = tidy(other.literals.iter().map(|literal| self.reading.of(literal)).collect());
+        read.iter().map(Vec::as_slice).eq(self.literals.iter().map(|literal| &**literal))
+    }
+
+    /// The least is the likeliest to be missing from a text, and the quickest to look for.
+    fn rank(&self) -> impl Ord + use<> {
+        let shortest = self.literals.iter().map(|literal| literal.len()).min().unwrap_or(0);
+        (Reverse(shortest.min(LONG_ENOUGH) / self.literals.len().ilog2().max(1) as usize), self.reading)
+    }
+}
+
+/// Those of one key, the best first. There is at least one.
+pub type Needs = Box<[Need]>;
+
+fn best(mut all: Vec<Need>) -> Option<Needs> {
+    all.sort_by_key(Need::rank);
+    let mut kept = Vec::<Need>::new();
+    for need in all {
+        let count: usize = kept.iter().map(|earlier| earlier.literals.len()).sum();
+        if count + need.literals.len() <= MAX_LITERALS
+            && kept.iter().all(|earlier| earlier.literals != need.literals)
+        {
+            kept.push(need);
+        }
+    }
+    (!kept.is_empty()).then(|| kept.into())
+}
+
+/// For all the keys of a `:contains` together.
+pub fn of_parts(keys: &[Vec<u8>]) -> Option<Needs> {
+    let literals = keys.iter().map(|key| Reading::Whole.of(key)).collect();
+    Some([Need::new(Reading::Whole, literals)?].into())
+}
+
+/// For what stands between the wildcards of a `:matches`.
+pub fn of_stretches(stretches: impl Iterator<Item = Vec<u8>>) -> Option<Needs> {
+    best(stretches.filter_map(|text| Need::new(Reading::Whole, vec![Reading::Whole.of(&text)])).collect())
+}
+
+pub fn of_regex(tree: &Hir, readings: &[Reading]) -> Option<Needs> {
+    if depth(tree) > MAX_DEPTH {
+        return None;
+    }
+    let mut all = Vec::<Need>::new();
+    for &reading in readings {
+        let mut needs: Vec<_> =
+            needed(tree, reading).into_iter().filter_map(|texts| Need::new(reading, texts)).collect();
+        // A phrase that is written out needs no second reading of the text.
+        needs.retain(|need| !all.iter().any(|earlier| need.repeats(earlier)));
+        all.append(&mut needs);
+        all = best(all).map_or_else(Vec::new, Vec::from);
+    }
+    best(all)
+}
+
+fn depth(tree: &Hir) -> usize {
+    1 + tree.kind().subs().iter().map(depth).max().unwrap_or(0)
+}
+
+pub fn is_tied_to_start(tree: &Hir) -> bool {
+    tree.properties().look_set_prefix().contains(Look::Start)
+}
+
+/// Texts in order, each once.
+type Choices = Vec<Vec<u8>>;
+
+fn tidy(mut choices: Choices) -> Choices {
+    choices.sort_unstable();
+    choices.dedup();
+    choices
+}
+
+fn at_most(count: usize, choices: Choices) -> Option<Choices> {
+    Some(tidy(choices)).filter(|choices| (1..=count).contains(&choices.len()))
+}
+
+/// Each of `fronts` before each of `backs`, unless that makes too many or adds nothing of use.
+fn joined(fronts: &Choices, backs: &Choices) -> Option<Choices> {
+    if fronts.len() * backs.len() > MAX_LITERALS || fronts.iter().all(|front| front.len() >= LONG_ENOUGH) {
+        return None;
+    }
+    Some(tidy(fronts.iter().flat_map(|front| backs.iter().map(|back| [&front[..], back].concat())).collect()))
+}
+
+/// All that `tree` can match, if that is little.
+fn all_matches(tree: &Hir, reading: Reading) -> Option<Choices> {
+    let nothing = || vec![Vec::new()];
+    match tree.kind() {
+        HirKind::Empty | HirKind::Look(_) => Some(nothing()),
+        HirKind::Literal(literal) => Some(vec![reading.of(&literal.0)]),
+        HirKind::Class(Class::Bytes(class)) => {
+            let mut read = Vec::new();
+            for byte in class.iter().flat_map(|range| range.start()..=range.end()) {
+                let byte = reading.keeps(byte).then(|| byte.to_ascii_lowercase());
+                if !read.contains(&byte) {
+                    read.push(byte);
+                }
+                if read.len() > WIDEST_CLASS {
+                    return None;
+                }
+            }
+            at_most(WIDEST_CLASS, read.into_iter().map(Vec::from_iter).collect())
+        }
+        HirKind::Class(Class::Unicode(_)) => None,
+        HirKind::Capture(group) => all_matches(&group.sub, reading),
+        HirKind::Repetition(repeated) => match all_matches(&repeated.sub, reading)? {
+            once if once == nothing() => Some(once),
+            once if repeated.max == Some(1) => at_most(MAX_LITERALS, [once, nothing()].concat()),
+            _ => None,
+        },
+        HirKind::Concat(parts) => {
+            parts.iter().try_fold(nothing(), |fronts, part| joined(&fronts, &all_matches(part, reading)?))
+        }
+        HirKind::Alternation(choices) => {
+            let each = choices.iter().map(|choice| all_matches(choice, reading));
+            at_most(MAX_LITERALS, each.collect::<Option<Vec<_>>>()?.concat())
+        }
+    }
+}
+
+/// Every match of `tree` holds one text of each.
+fn needed(tree: &Hir, reading: Reading) -> Vec<Choices> {
+    let mut all = match tree.kind() {
+        HirKind::Capture(group) => needed(&group.sub, reading),
+        HirKind::Repetition(repeated) if repeated.min > 0 => needed(&repeated.sub, reading),
+        HirKind::Concat(parts) => needed_in_turn(parts, reading),
+        HirKind::Alternation(choices) => {
+            let shortest = |texts: &Choices| texts.iter().map(Vec::len).min();
+            let each = choices.iter().map(|choice| needed(choice, reading).into_iter().max_by_key(shortest));
+            Vec::from_iter(
+                each.collect::<Option<Vec<_>>>().and_then(|each| at_most(MAX_LITERALS, each.concat())),
+            )
+        }
+        _ => Vec::from_iter(all_matches(tree, reading)),
+    };
+    all.retain(|choices| choices.iter().all(|text| !text.is_empty()));
+    all
+}
+
+/// Neighbours that can each match only little make one longer literal.
+fn needed_in_turn(parts: &[Hir], reading: Reading) -> Vec<Choices> {
+    let (mut all, mut run) = (Vec::new(), vec![Vec::new()]);
+    for part in parts {
+        let matches = all_matches(part, reading);
+        if let Some(longer) = matches.as_ref().and_then(|matches| joined(&run, matches)) {
+            run = longer;
+            continue;
+        }
+        all.push(run);
+        run = matches.unwrap_or_else(|| {
+            all.extend(needed(part, reading));
+            vec![Vec::new()]
+        });
+    }
+    all.push(run);
+    all
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::sieve::compare::Comparator;
+    use crate::sieve::regex::Regex;
+    use crate::sieve::work::Work;
+    use crate::testing::seeded;
+
+    fn needs_of(regex: &Regex) -> Needs {
+        of_regex(&regex.tree().unwrap(), &[Reading::Whole, Reading::Joined]).unwrap_or_default()
+    }
+
+    #[test]
+    fn the_rarest_texts_come_first() {
+        for (pattern, expected) in [
+            ("Act now", "act now"),
+            ("earn.*(cash|money)", "earn, cash|money"),
+            (r"act\s+[Nn]ow[ _-]*or", "actnowor, act, now, or"),
+            ("m[o0]ney[0-9]+", "m0ney|money"),
+            ("[0-9]{4}", ""),
+            ("(abc)?", ""),
+        ] {
+            let needs = needs_of(&Regex::new(pattern.as_bytes(), Comparator::Casemap).unwrap());
+            let words = needs.iter().map(|need| String::from_utf8(need.literals.join(&b'|')).unwrap());
+            assert_eq!(words.collect::<Vec<_>>().join(", "), expected, "{pattern}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(seeded(2048))]
+
+        #[test]
+        fn what_an_expression_matches_has_all_that_it_needs(
+            pattern in r"(([abAB. é-]{1,3}|\((a|Ba|b b|)\|(ab|A| \+)\)|\[\^?[ab -]{1,2}\]|\\[sWb])([*+?]|\{2\})?|\||\$){1,4}",
+            values in prop::collection::vec("[abAB é-]{0,8}", 16),
+        ) {
+            for comparator in [Comparator::Octet, Comparator::Casemap] {
+                let Ok(regex) = Regex::new(pattern.as_bytes(), comparator) else { continue };
+                let work = Work::new(u64::MAX, std::time::Instant::now());
+                let is_match = |value: &&String| matches!(regex.captures(value.as_bytes(), &work), Ok(Some(_)));
+                for need in needs_of(&regex) {
+                    for value in values.iter().filter(is_match) {
+                        let text = need.reading.of(value.as_bytes());
+                        prop_assert!(need.literals.iter().any(|literal| Comparator::Octet.short_contains(&text, literal)));
+                    }
+                }
+            }
+        }
+    }
+}
