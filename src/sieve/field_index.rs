@@ -59,13 +59,13 @@ pub(super) struct FieldTest {
     /// `None` for `header`.
     pub part: Option<AddressPart>,
     /// A value that matches has all the pairs of one of these.
-    literals: Box<[Pairs]>,
+    literals: SmallVec<[Pairs; 1]>,
 }
 
 impl FieldTest {
-    pub fn new(names: &[&[u8]], part: Option<AddressPart>, literals: Box<[Pairs]>) -> Option<Self> {
+    pub fn new(names: &[&[u8]], part: Option<AddressPart>, literals: &[Pairs]) -> Option<Self> {
         let hashes = names.iter().map(|name| Name::of(name));
-        (names.len() <= MAX_NAMES).then(|| Self { names: hashes.collect(), part, literals })
+        (names.len() <= MAX_NAMES).then(|| Self { names: hashes.collect(), part, literals: literals.into() })
     }
 
     pub fn name_count(&self) -> usize {
@@ -136,7 +136,7 @@ mod tests {
     fn an_ordinary_subject_rules_out_other_words_but_not_its_own() {
         let fields = [Field::verbatim(b"SUBJECT", b" Minutes of the March meeting")];
         let is_ruled_out = |key: &str| {
-            let test = FieldTest::new(&[b"Subject"], None, [Pairs::of(key.as_bytes())].into()).unwrap();
+            let test = FieldTest::new(&[b"Subject"], None, &[Pairs::of(key.as_bytes())]).unwrap();
             FieldIndex::default().rules_out(&test, &fields, |field| Pairs::of(field.decoded().as_bytes()))
         };
         assert!(["invoice", "lottery", "[SPAM]", "urgent"].into_iter().all(is_ruled_out));

@@ -76,7 +76,7 @@ impl Matching {
     }
 
     /// A value that matches has all the pairs of one of these.
-    pub fn pairs(&self) -> Option<Box<[Pairs]>> {
+    pub fn pairs(&self) -> Option<Vec<Pairs>> {
         let keys = self.plain_keys()?.into_iter();
         let of_glob =
             |key| Glob::new(key).literals().map(|text| Pairs::of(&text)).fold(Pairs::default(), Pairs::with);
@@ -90,7 +90,7 @@ impl Matching {
             }
             MatchType::Matches => Some(keys.map(of_glob).collect()),
             MatchType::Regex => {
-                Some(self.syntax()?.iter().map(of_regex).collect::<Option<Vec<_>>>()?.concat().into())
+                Some(self.syntax()?.iter().map(of_regex).collect::<Option<Vec<_>>>()?.concat())
             }
             _ => None,
         }

@@ -214,7 +214,7 @@ impl What {
             return None;
         }
         let names: Vec<_> = fields.names.iter().map(Str::constant).collect::<Option<_>>()?;
-        FieldTest::new(&names, part, matching.pairs()?)
+        FieldTest::new(&names, part, &matching.pairs()?)
     }
 
     pub fn matching(&self) -> Option<&Matching> {
