@@ -456,7 +456,7 @@ impl<'a> Connection<'a> {
             self.service.commit(&mut decision).await.err()
         };
         let log = Log { message: Some(message), ..self.log(Stage::Message) };
-        logging::in_one_write(|| log.decision(&decision, failure.as_ref()));
+        logging::in_few_writes(|| log.decision(&decision, failure.as_ref()));
         if failure.is_none() {
             if let Some(mark) = &self.doctors_mark {
                 Box::pin(mark.note(&self.service.state, &decision.outcomes)).await;

@@ -43,7 +43,7 @@ pub fn start_for_command() {
 }
 
 thread_local! {
-    /// The lines that [`in_one_write`] has yet to write.
+    /// The lines that [`in_few_writes`] has yet to write.
     static WAITING: RefCell<Option<Vec<u8>>> = const { RefCell::new(None) };
 }
 
@@ -51,7 +51,8 @@ thread_local! {
 const PIPE_BUF: usize = 4096;
 
 /// Saves a system call for most of the lines that `log` gives to standard error. All are out when it returns.
-pub fn in_one_write(log: impl FnOnce()) {
+/// Calls must not be nested.
+pub fn in_few_writes(log: impl FnOnce()) {
     struct WriteOnDrop;
     impl Drop for WriteOnDrop {
         fn drop(&mut self) {

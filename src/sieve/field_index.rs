@@ -39,16 +39,15 @@ impl Pairs {
     }
 }
 
-/// The hash of a field's name. If two names have the same, fewer tests are ruled out.
+/// The length of a field's name, and three of its letters. If two names have the same, fewer tests are ruled out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Name(u32);
 
 impl Name {
     fn of(name: &[u8]) -> Self {
-        Self(
-            name.iter()
-                .fold(0, |hash: u32, byte| hash.wrapping_mul(131).wrapping_add(u32::from(byte | 0x20))),
-        )
+        let letter = |place: usize| name.get(place).map_or(0, u8::to_ascii_lowercase);
+        let last = name.len().saturating_sub(1);
+        Self(u32::from_le_bytes([name.len() as u8, letter(0), letter(last / 2), letter(last)]))
     }
 }
 

@@ -82,18 +82,21 @@ impl Need {
 /// Those of one key, the best first. There is at least one.
 pub type Needs = Box<[Need]>;
 
-fn best(mut all: Vec<Need>) -> Option<Needs> {
+fn best(mut all: Vec<Need>) -> Vec<Need> {
     all.sort_by_key(Need::rank);
-    let mut kept = Vec::<Need>::new();
+    let (mut kept, mut count) = (Vec::<Need>::new(), 0);
     for need in all {
-        let count: usize = kept.iter().map(|earlier| earlier.literals.len()).sum();
-        if count + need.literals.len() <= MAX_LITERALS
-            && kept.iter().all(|earlier| earlier.literals != need.literals)
-        {
+        let fits = count + need.literals.len() <= MAX_LITERALS;
+        if fits && kept.iter().all(|earlier| earlier.literals != need.literals) {
+            count += need.literals.len();
             kept.push(need);
         }
     }
-    (!kept.is_empty()).then(|| kept.into())
+    kept
+}
+
+fn unless_empty(needs: Vec<Need>) -> Option<Needs> {
+    (!needs.is_empty()).then(|| needs.into())
 }
 
 /// For all the keys of a `:contains` together.
@@ -104,7 +107,8 @@ pub fn of_parts(keys: &[Vec<u8>]) -> Option<Needs> {
 
 /// For what stands between the wildcards of a `:matches`.
 pub fn of_stretches(stretches: impl Iterator<Item = Vec<u8>>) -> Option<Needs> {
-    best(stretches.filter_map(|text| Need::new(Reading::Whole, vec![Reading::Whole.of(&text)])).collect())
+    let needs = stretches.filter_map(|text| Need::new(Reading::Whole, vec![Reading::Whole.of(&text)]));
+    unless_empty(best(needs.collect()))
 }
 
 pub fn of_regex(tree: &Hir, readings: &[Reading]) -> Option<Needs> {
@@ -113,14 +117,13 @@ pub fn of_regex(tree: &Hir, readings: &[Reading]) -> Option<Needs> {
     }
     let mut all = Vec::<Need>::new();
     for &reading in readings {
-        let mut needs: Vec<_> =
-            needed(tree, reading).into_iter().filter_map(|texts| Need::new(reading, texts)).collect();
+        let needs = needed(tree, reading).into_iter().filter_map(|texts| Need::new(reading, texts));
+        let mut needs = best(needs.collect());
         // A phrase that is written out needs no second reading of the text.
         needs.retain(|need| !all.iter().any(|earlier| need.repeats(earlier)));
         all.append(&mut needs);
-        all = best(all).map_or_else(Vec::new, Vec::from);
     }
-    best(all)
+    unless_empty(best(all))
 }
 
 fn depth(tree: &Hir) -> usize {
@@ -171,7 +174,13 @@ fn all_matches(tree: &Hir, reading: Reading) -> Option<Choices> {
             }
             at_most(WIDEST_CLASS, read.into_iter().map(Vec::from_iter).collect())
         }
-        HirKind::Class(Class::Unicode(_)) => None,
+        // The parser makes one of `(ä|ö)`.
+        HirKind::Class(Class::Unicode(class)) => {
+            let members: Vec<_> =
+                class.iter().flat_map(|range| range.start()..=range.end()).take(MAX_LITERALS + 1).collect();
+            let read = members.iter().map(|member| reading.of(member.to_string().as_bytes()));
+            (members.len() <= MAX_LITERALS).then(|| tidy(read.collect()))
+        }
         HirKind::Capture(group) => all_matches(&group.sub, reading),
         HirKind::Repetition(repeated) => match all_matches(&repeated.sub, reading)? {
             once if once == nothing() => Some(once),
@@ -247,6 +256,7 @@ mod tests {
             ("earn.*(cash|money)", "earn, cash|money"),
             (r"act\s+[Nn]ow[ _-]*or", "actnowor, act, now, or"),
             ("m[o0]ney[0-9]+", "m0ney|money"),
+            ("gr(ü|Ü)n(-|_)+e", "grÜne|grüne, grÜn|grün, -|_, e"),
             ("[0-9]{4}", ""),
             ("(abc)?", ""),
         ] {
@@ -261,7 +271,7 @@ mod tests {
 
         #[test]
         fn what_an_expression_matches_has_all_that_it_needs(
-            pattern in r"(([abAB. é-]{1,3}|\((a|Ba|b b|)\|(ab|A| \+)\)|\[\^?[ab -]{1,2}\]|\\[sWb])([*+?]|\{2\})?|\||\$){1,4}",
+            pattern in r"(([abAB. é-]{1,3}|\((a|Ba|b b|)\|(ab|A| \+)\)|\((é|-|a)\|(é| |B)\)|\[\^?[ab -]{1,2}\]|\\[sWb])([*+?]|\{2\})?|\||\$){1,4}",
             values in prop::collection::vec("[abAB é-]{0,8}", 16),
         ) {
             for comparator in [Comparator::Octet, Comparator::Casemap] {

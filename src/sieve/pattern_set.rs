@@ -17,11 +17,16 @@ use regex_automata::util::start;
 use regex_syntax::hir::{Class, Hir, HirKind};
 
 use crate::message::Content;
+use crate::message::body::CHUNK;
 
-/// Of one script. Fewer keys are as quickly tried one by one, and more would take too much memory.
-const KEYS: std::ops::RangeInclusive<usize> = 8..=5000;
+/// Of one script. Fewer keys are as quickly tried one by one.
+const MIN_KEYS: usize = 8;
+/// Later ones have no set, which would take too much memory.
+const MAX_KEYS: usize = 5000;
 /// The memory for an automaton's states grows with the square of its keys.
 const KEYS_IN_SET: usize = 256;
+/// The keys of one test stay together.
+const MAX_KEYS_IN_TEST: usize = 1024;
 const SHORTEST_FRAGMENT: usize = 3;
 /// A longer repetition of something that matches letters is a gap.
 const LONGEST_REPETITION: u32 = 3;
@@ -86,8 +91,8 @@ impl PatternSet {
         for (operation, keys) in tests {
             let keys: Vec<_> = keys.iter().map(fragments).collect();
             if keys.iter().any(Vec::is_empty)
-                || keys.len() > 4 * KEYS_IN_SET
-                || count + keys.len() > *KEYS.end()
+                || keys.len() > MAX_KEYS_IN_TEST
+                || count + keys.len() > MAX_KEYS
             {
                 continue;
             }
@@ -99,7 +104,7 @@ impl PatternSet {
             group.push((operation, keys));
         }
         groups.push(group);
-        if KEYS.contains(&count) { groups.into_iter().filter_map(Self::new).collect() } else { Vec::new() }
+        if count >= MIN_KEYS { groups.into_iter().filter_map(Self::new).collect() } else { Vec::new() }
     }
 
     /// Each key is given as its fragments.
@@ -136,8 +141,13 @@ impl PatternSet {
 
     /// `None` if the text leads through more states than an empty cache holds. The tests must then be run.
     pub fn search(&self, contents: &[Content<'_>]) -> io::Result<Option<Seen>> {
-        let free = self.caches.iter().find_map(Mutex::try_lock);
-        let mut kept = free.unwrap_or_else(|| self.caches[fastrand::usize(..self.caches.len())].lock());
+        // A short text never waits for a long one.
+        let [for_short, for_any] = &self.caches;
+        let mut kept = if contents.iter().map(Content::len).sum::<u64>() > CHUNK as u64 {
+            for_any.lock()
+        } else {
+            for_short.try_lock().or_else(|| for_any.try_lock()).unwrap_or_else(|| for_short.lock())
+        };
         // One that earlier texts have filled must not change the answer.
         for cache in kept.take().into_iter().chain(std::iter::once_with(|| self.automaton.create_cache())) {
             let mut search =
@@ -199,5 +209,28 @@ impl Search<'_> {
                 self.seen[self.automaton.match_pattern(&self.cache, state, index).as_usize()] = true;
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::message::Message;
+    use crate::sieve::compare::Comparator;
+    use crate::sieve::regex::tree;
+
+    #[test]
+    fn many_tests_are_shared_among_sets_and_each_is_answered() {
+        let test =
+            |number| (number, vec![tree(&format!(r"\bno {number}\b.*end"), Comparator::Casemap).unwrap()]);
+        let sets = PatternSet::of((0..600).map(test));
+        assert_eq!(sets.iter().map(|set| set.operations().count()).collect::<Vec<_>>(), [256, 256, 88]);
+        let message = Message::parse(b"\nNo 7, no 256 and no 599 are left at the end, unlike piano 8");
+        let mut left = Vec::new();
+        for set in sets {
+            let seen = set.search(&[message.raw_body()]).unwrap().unwrap();
+            left.extend(set.operations().filter(|&number| !set.rules_out(number, &seen)));
+        }
+        assert_eq!(left, [7, 256, 599]);
     }
 }

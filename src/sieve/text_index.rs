@@ -67,10 +67,6 @@ struct Searched {
 }
 
 impl OfForm {
-    pub fn has_searched(&self, set: &Arc<PatternSet>) -> bool {
-        self.searched.lock().iter().any(|earlier| Arc::ptr_eq(&earlier.set, set))
-    }
-
     /// `search` is called once for each set, however many recipients have its script.
     pub fn is_ruled_out_by<E>(
         &self,
@@ -144,13 +140,20 @@ impl TextIndex {
         self.in_lower_case.len() as usize
     }
 
-    /// Each piece reaches `overlap` bytes into the next.
-    fn any_piece(&self, overlap: usize, mut test: impl FnMut(&[u8]) -> bool) -> io::Result<bool> {
-        for start in (0..self.len()).step_by(CHUNK) {
-            let end = self.len().min(start + CHUNK + overlap);
+    /// Each piece reaches `overlap` bytes into the next. They grow from `first`.
+    fn any_piece(
+        &self,
+        first: usize,
+        overlap: usize,
+        mut test: impl FnMut(&[u8]) -> bool,
+    ) -> io::Result<bool> {
+        let (mut start, mut size) = (0, first);
+        while start < self.len() {
+            let end = self.len().min(start + size + overlap);
             if test(&self.in_lower_case.read(start as u64..end as u64)?) {
                 return Ok(true);
             }
+            (start, size) = (start + size, CHUNK.min(8 * size));
         }
         Ok(false)
     }
@@ -169,7 +172,11 @@ impl TextIndex {
             }
         }
         let Some(longest) = left.iter().map(|literal| literal.len()).max() else { return Ok(false) };
-        self.any_piece(longest, |piece| left.iter().any(|literal| memmem::find(piece, literal).is_some()))
+        // Nobody pays for a search that finds something, so it must not go much further than the test will.
+        let first = if left.len() > 1 { 512 } else { CHUNK };
+        self.any_piece(first, longest, |piece| {
+            left.iter().any(|literal| memmem::find(piece, literal).is_some())
+        })
     }
 }
 
@@ -195,7 +202,7 @@ impl<const RUN: usize, const STEP: usize> Filter<RUN, STEP> {
     fn flags_of(text: &TextIndex) -> io::Result<Vec<bool>> {
         const { assert!(CHUNK.is_multiple_of(STEP)) };
         let mut flags = vec![false; text.len().clamp(128, MOST_FLAGS).next_power_of_two()];
-        text.any_piece(RUN, |piece| {
+        text.any_piece(CHUNK, RUN, |piece| {
             Self::places(piece, flags.len()).for_each(|place| flags[place] = true);
             false
         })?;
@@ -228,13 +235,14 @@ mod tests {
         #![proptest_config(seeded(64))]
 
         #[test]
-        fn every_stretch_of_the_text_is_held(text in "[a-z]{60}", padding in prop_oneof![0..4_usize, CHUNK - 40..CHUNK - 20]) {
+        fn every_stretch_of_the_text_is_held(text in "[a-z]{60}", padding in prop_oneof![0..4_usize, 480..510_usize, CHUNK - 40..CHUNK - 20]) {
             let message = Message::parse(format!("\n{}{text}", "-".repeat(padding)).as_bytes());
             let index = TextIndex::new(&[message.raw_body()], Reading::Whole, false, message.body.sibling()).unwrap().unwrap();
             for (start, length) in (0..30).flat_map(|start| [3, 4, 5, 6, 10, 11, 12, 19, 30].map(|length| (start, length))) {
                 let stretch = &text.as_bytes()[start..start + length];
                 prop_assert!(index.holds_any(&[stretch.into()]).unwrap());
                 prop_assert!(holds_any(&message.raw_body(), &[stretch.into()]).unwrap());
+                prop_assert!(index.holds_any(&[b".".as_slice().into(), stretch.into()]).unwrap());
                 prop_assert!(!index.holds_any(&[[stretch, b"."].concat().into()]).unwrap());
             }
         }

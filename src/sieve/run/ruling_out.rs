@@ -2,6 +2,7 @@
 //! than the test would, and none if the test must still be run.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::body::{of_types, texts};
 use super::{Machine, Step};
@@ -13,6 +14,7 @@ use crate::sieve::literals::{Need, Reading};
 use crate::sieve::pattern_set::PatternSet;
 use crate::sieve::program::{Depth, MatchType, Matching, Operation, Transform};
 use crate::sieve::text_index::{self, Form, OfForm, TextIndex};
+use crate::sieve::work::Halt;
 use crate::system::blocking;
 
 /// Reading all of a larger one would keep the connections waiting.
@@ -21,12 +23,16 @@ const SHORT_HEADER: usize = 64 << 10;
 const LONGEST_SEARCH: usize = 1 << 30;
 /// Likewise, for a search that shares its thread with the connections.
 const SHORT_SEARCH: usize = 16 << 20;
+/// For more literals, a long text is not read where it lies.
+const MAX_SCANS: usize = 16;
 
 /// What a run's earlier body tests have done.
 #[derive(Clone, Copy, Default)]
 pub(super) struct BodyTests {
     any: bool,
     of_unicode: bool,
+    /// The last set that they have asked, by its place in memory. It now answers more quickly than a search.
+    set: usize,
 }
 
 impl Machine<'_> {
@@ -68,7 +74,7 @@ impl Machine<'_> {
         let Some(form) = transform.form() else { return Ok(false) };
         let earlier = self.body_tests;
         let folds_unicode = matching.comparator == Comparator::Unicode;
-        self.body_tests = BodyTests { any: true, of_unicode: earlier.of_unicode || folds_unicode };
+        self.body_tests = BodyTests { any: true, of_unicode: earlier.of_unicode || folds_unicode, ..earlier };
         if folds_unicode && !earlier.of_unicode {
             // Folding the text is heavy, so the script pays for it once.
             return Ok(false);
@@ -81,20 +87,31 @@ impl Machine<'_> {
         };
         // For one test, neither a pass of a set nor a copy of a long text is worth making.
         if size > CHUNK && !earlier.any {
-            // `:contains` is just this search.
-            return Ok(matching.kind != MatchType::Contains
-                && self.lacks_literals(matching, true, |need| text.scan(need))?);
+            // For `:contains`, a scan is no quicker than the test.
+            if matching.kind == MatchType::Contains || !(1..=MAX_SCANS).contains(&matching.literals().count())
+            {
+                return Ok(false);
+            }
+            return blocking::run_if(!self.work.takes_turns(), || {
+                let contents = text.contents()?;
+                self.lacks_literals(matching, false, |need| scan(&contents, need))
+            });
         }
-        let lacks_literals = || self.lacks_literals(matching, text.is_slow(), |need| text.look_up(need));
+        let look_up = |need: &Need| text.look_up(need);
         let Some(set) = operation.pattern_set.as_ref().filter(|_| earlier.any) else {
-            return lacks_literals();
+            return self.lacks_literals(matching, text.is_slow(), look_up);
         };
-        if size > CHUNK || text.indexes.has_searched(set) {
-            return Ok(text.lacks_fragments(set, number)? || lacks_literals()?);
+        let asks_set_first = size > CHUNK || earlier.set == Arc::as_ptr(set).addr();
+        if !asks_set_first {
+            let lacks_literals = self.lacks_literals(matching, text.is_slow(), look_up)?;
+            // A text that holds the literal of `:contains` nearly always matches.
+            if lacks_literals || matching.kind == MatchType::Contains {
+                return Ok(lacks_literals);
+            }
         }
-        // A text that holds the literal of `:contains` nearly always matches.
-        Ok(lacks_literals()?
-            || (matching.kind != MatchType::Contains && text.lacks_fragments(set, number)?))
+        self.body_tests.set = Arc::as_ptr(set).addr();
+        Ok(text.lacks_fragments(set, number, self.inputs.deadline)?
+            || (asks_set_first && self.lacks_literals(matching, text.is_slow(), look_up)?))
     }
 
     /// Whether each key has a need that `search` does not find.
@@ -140,6 +157,20 @@ struct Search {
     length: usize,
 }
 
+/// Reads the text where it lies. `None` if that cannot tell.
+fn scan(contents: &[Content<'_>], need: &Need) -> Step<Option<Search>> {
+    if need.reading != Reading::Whole {
+        return Ok(None);
+    }
+    let mut search = Search { is_found: false, length: 0 };
+    for content in contents {
+        search.is_found = search.is_found || text_index::holds_any(content, &need.literals)?;
+        // Starting on a part takes about as long as so many bytes.
+        search.length += 100 + content.len() as usize;
+    }
+    Ok(Some(search))
+}
+
 impl<'a> Text<'a> {
     fn contents(&self) -> Step<Vec<Content<'a>>> {
         match self.form {
@@ -158,22 +189,9 @@ impl<'a> Text<'a> {
         self.is_long() || (self.folds_unicode && self.indexes.folded.get().is_none())
     }
 
-    /// Reads the text where it lies. `None` if that cannot tell.
-    fn scan(&self, need: &Need) -> Step<Option<Search>> {
-        if need.reading != Reading::Whole {
-            return Ok(None);
-        }
-        let (contents, mut is_found) = (self.contents()?, false);
-        for content in &contents {
-            is_found = is_found || text_index::holds_any(content, &need.literals)?;
-        }
-        Ok(Some(Search { is_found, length: contents.iter().map(|content| content.len() as usize).sum() }))
-    }
-
-    /// `None` if there is no index. Each is a copy, so a long text has only the usual ones.
+    /// `None` if there is no index. Each is a copy, so a long text has only the five that rules mostly need.
     fn look_up(&self, need: &Need) -> Step<Option<Search>> {
-        let is_usual =
-            matches!(self.form, Form::Text) || (need.reading == Reading::Whole && !self.folds_unicode);
+        let is_usual = matches!((self.form, need.reading), (Form::Text, _) | (Form::Raw, Reading::Whole));
         let slot = match need.reading {
             _ if self.is_long() && !is_usual => return Ok(None),
             _ if self.folds_unicode => &self.indexes.folded,
@@ -188,8 +206,13 @@ impl<'a> Text<'a> {
         Ok(Some(Search { is_found: index.holds_any(&need.literals)?, length: index.len() }))
     }
 
-    fn lacks_fragments(&self, set: &Arc<PatternSet>, operation: usize) -> Step<bool> {
-        let search = || blocking::run(|| Ok(set.search(&self.contents()?)?));
+    fn lacks_fragments(&self, set: &Arc<PatternSet>, operation: usize, deadline: Instant) -> Step<bool> {
+        let search = || {
+            if Instant::now() > deadline {
+                return Err(Halt::Late.into());
+            }
+            blocking::run(|| Ok(set.search(&self.contents()?)?))
+        };
         self.indexes.is_ruled_out_by(set, operation, search)
     }
 }

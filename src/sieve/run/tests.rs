@@ -54,6 +54,16 @@ fn outcome(script: Script, message: &str, config: &Config) -> (String, u64) {
     (format!("{:?} {:?}", run.result.unwrap().actions, run.visits), run.work)
 }
 
+/// Its text, and a long attachment, for which the text is searched in other ways.
+fn in_parts(message: &str) -> String {
+    let (head, text) = message.split_once("\n\n").unwrap();
+    let attachment = "-".repeat(crate::message::body::CHUNK);
+    format!(
+        "{head}\nContent-Type: multipart/mixed; boundary=x\n\n--x\n\n{text}\n--x\nContent-Type: text/html\n\nab\n\
+         --x\nContent-Type: image/png\n\n{attachment}\n--x--\n"
+    )
+}
+
 fn rule() -> impl Strategy<Value = String> {
     let keys = |pattern: &'static str, counts| {
         prop::collection::vec(pattern, counts).prop_map(|keys| format!("{keys:?}"))
@@ -100,11 +110,13 @@ proptest! {
         names in prop_oneof![prop::collection::vec("[abA]{1,5}", 1..3), prop::collection::vec("[a-z]{2,4}", 200)],
         from in r#"[abA]{1,3}(\+[ab]{2})?@[ab]\.b|"a"\.b\(x\)a@a\.b|=\?utf-8\?q\?=61=62\?=|aa@xn--ab-via\.b"#,
         body in "[abA ]{0,60}|[aAäÄß]{0,30}|[bc\n ]{3000}",
+        is_long in prop::bool::weighted(0.05),
     ) {
         let settings = tempfile::NamedTempFile::new().unwrap();
         let config = Config::load(settings.path(), &mut Loader::default()).unwrap();
         let text = format!("require [\"body\", \"regex\", \"variables\", \"reject\", \"index\", \"subaddress\", \"editheader\", \"comparator-i;unicode-casemap\"];\n{}reject \"${{r}}.\";", rules.concat());
         let message = format!("Subject: {subject}\nCc: ab\nCc: A\nFrom: {from}\nTo: {}@a.b\n\n{body}", names.join("@a.b, "));
+        let message = if is_long { in_parts(&message) } else { message };
         let (fast, fast_work) = outcome(compiled(&text, &config), &message, &config);
         let (plain, plain_work) = outcome(unprepared(compiled(&text, &config)), &message, &config);
         prop_assert_eq!(fast, plain);
