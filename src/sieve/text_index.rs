@@ -19,7 +19,7 @@ use crate::message::body::CHUNK;
 use crate::message::{Body, Content};
 
 /// Entering every run of a text takes about as long as this many searches.
-const SEARCHES_FOR_ALL_RUNS: usize = 12;
+const SEARCHES_FOR_ALL_RUNS: usize = 8;
 const MOST_FLAGS: usize = 4 << 20;
 
 /// What a body test looks at.
@@ -101,7 +101,7 @@ pub(super) fn holds_any(content: &Content<'_>, literals: &[Box<[u8]>]) -> io::Re
 pub(super) struct TextIndex {
     in_lower_case: Body,
     /// It is quick to make, and settles only phrases.
-    coarse: Filter<8, 4>,
+    coarse: Filter<8, 2>,
     fine: Filter<6, 1>,
     /// For what is too short for `fine`.
     finest: Filter<4, 1>,
@@ -189,21 +189,39 @@ struct Filter<const RUN: usize, const STEP: usize> {
 }
 
 impl<const RUN: usize, const STEP: usize> Filter<RUN, STEP> {
-    /// The flag of each such run in `text`, among `count`.
+    /// The flag of the run with which `bytes` start, among `count`.
+    fn place(bytes: [u8; 8], count: usize) -> usize {
+        let run = u64::from_le_bytes(bytes) << (64 - 8 * RUN);
+        (run.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> (64 - count.ilog2())) as usize
+    }
+
+    /// That of each such run in `text`.
     fn places(text: &[u8], count: usize) -> impl Iterator<Item = usize> {
-        let shift = 64 - count.ilog2();
         text.array_windows::<RUN>().step_by(STEP).map(move |run| {
             let mut bytes = [0; 8];
             bytes[..RUN].copy_from_slice(run);
-            (u64::from_le_bytes(bytes).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> shift) as usize
+            Self::place(bytes, count)
         })
+    }
+
+    /// Eight runs at a time take little more than half as long.
+    fn enter(mut text: &[u8], flags: &mut [bool]) {
+        while let Some(block) = text.get(..8 * STEP + 8) {
+            for run in 0..8 {
+                let mut bytes = [0; 8];
+                bytes.copy_from_slice(&block[run * STEP..][..8]);
+                flags[Self::place(bytes, flags.len())] = true;
+            }
+            text = &text[8 * STEP..];
+        }
+        Self::places(text, flags.len()).for_each(|place| flags[place] = true);
     }
 
     fn flags_of(text: &TextIndex) -> io::Result<Vec<bool>> {
         const { assert!(CHUNK.is_multiple_of(STEP)) };
         let mut flags = vec![false; text.len().clamp(128, MOST_FLAGS).next_power_of_two()];
         text.any_piece(CHUNK, RUN, |piece| {
-            Self::places(piece, flags.len()).for_each(|place| flags[place] = true);
+            Self::enter(piece, &mut flags);
             false
         })?;
         Ok(flags)
@@ -238,7 +256,7 @@ mod tests {
         fn every_stretch_of_the_text_is_held(text in "[a-z]{60}", padding in prop_oneof![0..4_usize, 480..510_usize, CHUNK - 40..CHUNK - 20]) {
             let message = Message::parse(format!("\n{}{text}", "-".repeat(padding)).as_bytes());
             let index = TextIndex::new(&[message.raw_body()], Reading::Whole, false, message.body.sibling()).unwrap().unwrap();
-            for (start, length) in (0..30).flat_map(|start| [3, 4, 5, 6, 10, 11, 12, 19, 30].map(|length| (start, length))) {
+            for (start, length) in (0..30).flat_map(|start| [3, 4, 5, 6, 8, 9, 10, 19, 30].map(|length| (start, length))) {
                 let stretch = &text.as_bytes()[start..start + length];
                 prop_assert!(index.holds_any(&[stretch.into()]).unwrap());
                 prop_assert!(holds_any(&message.raw_body(), &[stretch.into()]).unwrap());
