@@ -1,5 +1,5 @@
 //! Numbered messages go through real Postfix while things break. Afterwards each accepted recipient's copy
-//! must be where their rule puts it, whole, and nowhere else. `KILLS=100 tests/run faults` is the long form.
+//! must be where their rule puts it, whole, and nowhere else. `KILLS=200 tests/run faults` is the long form.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{Shutdown, TcpListener, TcpStream};
