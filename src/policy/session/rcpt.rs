@@ -118,16 +118,19 @@ impl Rcpt<'_, '_> {
         rcpt
     }
 
-    /// Sendmail takes the name of a group for a part of the user's, so a catch-all gets such mail.
+    /// Sendmail takes the name of a group for a part of the user's, so a catch-all gets such mail, here or
+    /// at another site.
     fn as_sendmail_reads_it(&self, mut rcpt: RcptTo) -> RcptTo {
-        if let Some(resolved) = rcpt.resolved.as_ref().filter(|resolved| resolved.is_for_local_agent())
+        if let Some(resolved) = &rcpt.resolved
             && self.context.connection.client.mta == Mta::Sendmail
             && rcpt.given.contains(&b':')
             && rcpt.address.is_simple()
             && !rcpt.address.spelling().contains(&b':')
             && !resolved.address.is_empty()
+            && let theirs = Address::from_path(resolved.address.as_bytes())
+            && theirs.key() != rcpt.address.key()
         {
-            rcpt.address = Address::from_path(resolved.address.as_bytes());
+            rcpt.address = theirs;
         }
         rcpt
     }

@@ -229,7 +229,8 @@ fn keep_and_forward_works_whatever_postfix_does_with_routes() {
 #[test]
 #[ignore = "needs Sendmail: run tests/run"]
 fn sendmails_own_readings_of_groups_and_loops_are_followed() {
-    let table = "fil@example.org bob\ncy@example.com cy@example.com\n@example.org ann";
+    let table = "fil@example.org bob\ncy@example.com cy@example.com\n@example.org ann\n\
+        staff@example.com fil@example.org\n@example.com friend@elsewhere.test";
     let stack = asking(Kind::Sendmail)
         .table(Table::Virtual, table)
         .table(Table::Aliases, "crew: cy@example.com, cy, fil\nfil: fil, deploy+x\ndeploy+x: deploy+x")
@@ -237,7 +238,7 @@ fn sendmails_own_readings_of_groups_and_loops_are_followed() {
         .script("fil", &marking("fil"))
         .unfiltered_port()
         .start();
-    let paths = ["<group:fil@example.org;>", "<crew@mx.example.org>"];
+    let paths = ["<group:fil@example.org;>", "<group:staff@example.com;>", "<crew@mx.example.org>"];
     let mut client = stack.unfiltered_client();
     assert_has!(client.say(format!("MAIL FROM:<{STRANGER}>")), "250 ");
     for path in paths {
@@ -248,7 +249,10 @@ fn sendmails_own_readings_of_groups_and_loops_are_followed() {
         mail.iter().filter(|copy| copy.subject() == "compared").map(Mail::place).collect()
     };
     let of_the_mta = reached(stack.settle());
-    assert!(of_the_mta.contains("ann") && of_the_mta.contains("cy"), "{of_the_mta:?}");
+    assert!(
+        ["ann", "cy", "out:friend@elsewhere.test"].iter().all(|place| of_the_mta.contains(*place)),
+        "{of_the_mta:?}"
+    );
     assert_eq!(reached(stack.deliver_raw("", &paths, message("compared"))), of_the_mta);
 }
 
