@@ -8,10 +8,11 @@
 //! A message that reaches no mailbox is compared too, but does not count as a case. A copy that
 //! the MTA defers counts as not delivered.
 //!
-//! Three lesser kinds of difference are only counted, unless `ORACLE_STRICT` is set:
+//! Four lesser kinds of difference are only counted, unless `ORACLE_STRICT` is set:
 //! - how many copies a mailbox gets, since Dovecot merges those of one transaction and a split undoes that;
 //! - whether the sender gets a bounce;
-//! - more mailboxes reached, where one UTF-8 recipient made Postfix bounce all that was for Dovecot.
+//! - more mailboxes reached, where one UTF-8 recipient made Postfix bounce all that was for Dovecot;
+//! - more mailboxes reached, where Postfix defers a whole message for one alias that loops, and we defer that recipient.
 
 mod generate;
 
@@ -188,7 +189,10 @@ fn differs(trial: &Trial, oracle: &Outcome, outcome: &Outcome, tally: &mut Tally
     let discarded = trial.discarder.as_deref().map(inbox);
     let expected: Vec<_> = oracle.places.iter().filter(|place| Some(*place) != discarded.as_ref()).collect();
     let found: Vec<_> = outcome.places.iter().collect();
-    let may_be_extra = |place: &String| oracle.lacks_smtputf8 && Some(place) != discarded.as_ref();
+    let defers_less = oracle.replies.last().is_some_and(|code| code == "451")
+        && outcome.replies.iter().rev().skip(1).any(|code| code == "451");
+    let may_be_extra =
+        |place: &String| (oracle.lacks_smtputf8 || defers_less) && Some(place) != discarded.as_ref();
     let is_missing = expected.iter().any(|place| !found.contains(place));
     let is_extra = found.iter().any(|place| !expected.contains(place) && !may_be_extra(place));
     if is_missing || is_extra {
