@@ -6,11 +6,24 @@ use std::sync::OnceLock;
 
 use memchr::memmem::Finder;
 
-use super::program::AddressPart;
 use crate::message::Field;
 
 /// A shorter field is read whenever a test is run on it.
 pub const LONG_FIELD: usize = 1000;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum AddressPart {
+    #[default]
+    All,
+    LocalPart,
+    Domain,
+    User,
+    Detail,
+}
+
+impl AddressPart {
+    pub const COUNT: usize = Self::Detail as usize + 1;
+}
 
 /// For one message.
 #[derive(Default)]

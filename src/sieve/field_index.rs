@@ -7,8 +7,7 @@ use std::sync::OnceLock;
 
 use smallvec::SmallVec;
 
-use super::address_index::LONG_FIELD;
-use super::program::AddressPart;
+use super::address_index::{AddressPart, LONG_FIELD};
 use crate::message::Field;
 
 /// A test of more fields might gather too many values, and that must still be reported.

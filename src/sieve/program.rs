@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use regex_syntax::hir::Hir;
 
+pub(super) use super::address_index::AddressPart;
 use super::field_index::FieldTest;
 use super::flow::Flow;
 pub(super) use super::matching::{MatchType, Matching};
@@ -225,20 +226,6 @@ impl What {
             _ => None,
         }
     }
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum AddressPart {
-    #[default]
-    All,
-    LocalPart,
-    Domain,
-    User,
-    Detail,
-}
-
-impl AddressPart {
-    pub const COUNT: usize = Self::Detail as usize + 1;
 }
 
 /// Which header fields a test looks at.

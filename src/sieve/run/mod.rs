@@ -25,7 +25,6 @@ use self::inputs::Watched;
 pub use self::inputs::{Indexes, Inputs, Marks, Personal};
 use self::result::Visit;
 pub use self::result::{Edits, Effects, Run, Statement, Stop};
-use self::ruling_out::BodyTests;
 use super::program::{Command, Depth, MAX_INCLUDE_DEPTH, Script, Test, What};
 use super::regex::SearchError;
 use super::share::{Kept, Share};
@@ -193,6 +192,15 @@ struct Loop {
     current: usize,
     next: usize,
     is_left: bool,
+}
+
+/// What a run's earlier body tests have done.
+#[derive(Clone, Copy, Default)]
+struct BodyTests {
+    any: bool,
+    of_unicode: bool,
+    /// The last set that they have asked, by its place in memory. It now answers more quickly than a search.
+    set: usize,
 }
 
 struct Machine<'a> {

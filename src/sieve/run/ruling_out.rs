@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::body::{of_types, texts};
-use super::{Machine, Step};
+use super::{BodyTests, Machine, Step};
 use crate::message::body::CHUNK;
 use crate::message::{Content, Field, Message};
 use crate::sieve::compare::Comparator;
@@ -25,15 +25,6 @@ const LONGEST_SEARCH: usize = 1 << 30;
 const SHORT_SEARCH: usize = 16 << 20;
 /// For more literals, a long text is not read where it lies.
 const MAX_SCANS: usize = 16;
-
-/// What a run's earlier body tests have done.
-#[derive(Clone, Copy, Default)]
-pub(super) struct BodyTests {
-    any: bool,
-    of_unicode: bool,
-    /// The last set that they have asked, by its place in memory. It now answers more quickly than a search.
-    set: usize,
-}
 
 impl Machine<'_> {
     pub(super) fn fields_rule_out(&self, test: &FieldTest) -> Step<bool> {
