@@ -1,4 +1,4 @@
-//! Finds a fragment by its anchors, which are the places in it where only a few trigrams can stand.
+//! Finds a fragment by its anchors, which are the points in it where only a few trigrams can stand.
 //!
 //! Every match passes certain anchors. Those whose trigrams are rarest in the text at hand are chosen, and the fragment
 //! is followed from each offset that has one of these trigrams. So the common words in a pattern cost nothing.
@@ -6,15 +6,16 @@
 use regex_syntax::hir::{Hir, Look};
 use smallvec::SmallVec;
 
-use super::fragment::{Place, Route, Step, Steps, Walker};
+use super::fragment::{Point, Route, Step, Steps, Walker};
+use super::front::Front;
 use super::shape::Shape;
 use super::text_index::{Piece, SEPARATOR, Trigram, symbol, trigram};
 
 /// The most anchors that are kept where any one would do.
 const MAX_CHOICES: usize = 10;
-/// A place where more trigrams can stand is known only by its first byte.
+/// A point where more trigrams can stand is found by a scan.
 const MAX_TRIGRAMS: usize = 200;
-/// The most steps that are taken to list the trigrams of one place.
+/// The most steps that are taken to list the trigrams of one point.
 const MAX_LISTING: usize = 200;
 /// Where trigrams are listed, this stands for any byte outside ASCII.
 const ANY_HIGH: u8 = 0xFF;
@@ -22,7 +23,7 @@ const ANY_HIGH: u8 = 0xFF;
 const MAX_HIGH: usize = 4;
 /// A shape that starts with a class of common bytes is rare if it has this length.
 const LONG_SHAPE: usize = 12;
-/// A single byte or a shape is taken to be this common, so that it is chosen only where no trigram is rare.
+/// An anchor that needs a scan is taken to be this common, so that it is chosen only where no trigram is rare.
 const BYTE_COUNT: usize = 500;
 /// Following a fragment from so many offsets is quicker than looking for a rarer anchor.
 const RARE_ENOUGH: usize = 8;
@@ -38,13 +39,15 @@ pub struct Fragment {
 }
 
 pub enum Anchors {
-    Trigrams(Place, SmallVec<[Trigram; 4]>),
-    /// A place with too many trigrams, which must have one of these bytes.
-    Byte(Place, [u8; 2]),
-    /// A place with too many trigrams, where a shape of this length starts that prose seldom has.
-    Shape(Place, usize),
-    /// A place that must be at the start of a part.
-    Start(Place),
+    Trigrams(Point, SmallVec<[Trigram; 4]>),
+    /// A point with too many trigrams, which must have one of these bytes.
+    Byte(Point, [u8; 2]),
+    /// A point with too many trigrams, where a byte stands that prose seldom has.
+    Front(Point, Front),
+    /// A point with too many trigrams, where a shape of this length starts that prose seldom has.
+    Shape(Point, usize),
+    /// A point that must be at the start of a part.
+    Start(Point),
     /// Every match passes all of these. The one that is likeliest to be rare comes first.
     All(Box<[Anchors]>),
     Any(Box<[Anchors]>),
@@ -76,9 +79,17 @@ impl Fragment {
         self.anchors.choose(piece, chosen);
     }
 
+    /// The same anchor in a form that needs no index, if it has one.
+    pub fn without_index(&self, anchor: &Anchors) -> Option<Anchors> {
+        let Anchors::Trigrams(point, _) = anchor else { return None };
+        let front = Front::of(&self.steps[usize::from(*point)..]);
+        front.is_exact().then_some(Anchors::Front(*point, front))
+    }
+
     /// Whether a match may pass `anchor` in this piece.
     pub fn may_pass(&self, anchor: &Anchors, piece: &Piece, walker: &mut Walker<'_>) -> bool {
         walker.spend(match anchor {
+            Anchors::Front(..) => piece.bytes.len() / 60,
             Anchors::Trigrams(_, trigrams) => trigrams.len() / 4,
             Anchors::Shape(_, length) => piece.bytes.len() / (12 * length),
             _ => piece.bytes.len() / 200,
@@ -86,20 +97,23 @@ impl Fragment {
         if walker.allowance == 0 {
             return true;
         }
-        let mut may_pass = |place: &Place, at| walker.may_pass(&self.steps, *place, at);
+        let mut may_pass = |point: &Point, at| walker.may_pass(&self.steps, *point, at);
         match anchor {
-            Anchors::Trigrams(place, trigrams) => {
-                trigrams.iter().any(|&one| piece.offsets(one).any(|at| may_pass(place, at)))
+            Anchors::Trigrams(point, trigrams) => {
+                trigrams.iter().any(|&one| piece.offsets(one).any(|at| may_pass(point, at)))
             }
-            Anchors::Byte(place, bytes) => piece.offsets_of_either(*bytes).any(|at| may_pass(place, at)),
-            Anchors::Start(place) => {
-                piece.offsets_of_either([SEPARATOR; 2]).any(|at| may_pass(place, at + 1))
+            Anchors::Byte(point, bytes) => piece.offsets_of_either(*bytes).any(|at| may_pass(point, at)),
+            Anchors::Front(point, front) => {
+                front.find(&piece.bytes, piece.own.clone()).any(|at| may_pass(point, at))
             }
-            Anchors::Shape(place, _) => {
-                let shape = Shape::new(&self.steps[usize::from(*place)..], walker);
+            Anchors::Start(point) => {
+                piece.offsets_of_either([SEPARATOR; 2]).any(|at| may_pass(point, at + 1))
+            }
+            Anchors::Shape(point, _) => {
+                let shape = Shape::new(&self.steps[usize::from(*point)..], walker);
                 let mut offsets = piece.own.clone();
                 while let Some(at) = shape.find(&piece.bytes, offsets.clone(), walker) {
-                    if walker.may_pass(&self.steps, *place, at) {
+                    if walker.may_pass(&self.steps, *point, at) {
                         return true;
                     }
                     offsets.start = at + 1;
@@ -125,7 +139,7 @@ impl Anchors {
         match self {
             Self::Trigrams(_, trigrams) => trigrams.iter().map(|&one| piece.count(one)).sum(),
             Self::Byte(..) => BYTE_COUNT,
-            Self::Shape(..) => BYTE_COUNT + 1,
+            Self::Front(..) | Self::Shape(..) => BYTE_COUNT + 1,
             Self::Start(_) => 1,
             Self::All(all) => rarest(all, piece).1,
             Self::Any(choices) => choices.iter().map(|one| one.count(piece)).sum(),
@@ -143,6 +157,7 @@ impl Anchors {
                 trigrams.iter().map(|one| 2000 + share(one >> 10) * after(one >> 5) * after(*one)).sum()
             }
             Self::Byte(_, [byte, _]) => 1_000_000 * share(symbol(*byte).into()),
+            Self::Front(..) => 19_000_000,
             Self::Shape(_, length) => 20_000_000 - length,
             Self::Start(_) => 100_000,
             Self::All(all) => all[0].guess(),
@@ -154,7 +169,7 @@ impl Anchors {
         size_of::<Self>()
             + match self {
                 Self::Trigrams(_, trigrams) => size_of_val(&**trigrams),
-                Self::Byte(..) | Self::Shape(..) | Self::Start(_) => 0,
+                Self::Byte(..) | Self::Front(..) | Self::Shape(..) | Self::Start(_) => 0,
                 Self::All(inner) | Self::Any(inner) => 16 + inner.iter().map(Self::size).sum::<usize>(),
             }
     }
@@ -205,7 +220,7 @@ struct Lister<'a> {
 impl Lister<'_> {
     fn along(&self, route: &Route) -> Option<Anchors> {
         match route {
-            Route::At(place) => self.at(*place),
+            Route::At(point) => self.at(*point),
             Route::Any(choices) => {
                 choices.iter().map(|one| self.along(one)).collect::<Option<_>>().map(Anchors::Any)
             }
@@ -221,28 +236,32 @@ impl Lister<'_> {
         }
     }
 
-    fn at(&self, place: Place) -> Option<Anchors> {
+    fn at(&self, point: Point) -> Option<Anchors> {
         let of_trigrams =
-            || self.trigrams_at(place).map(|trigrams| Anchors::Trigrams(place, trigrams.into()));
-        match &self.steps[usize::from(place)] {
-            Step::Look(Look::Start) => Some(Anchors::Start(place)),
-            Step::Byte(bytes) => of_trigrams().or(Some(Anchors::Byte(place, *bytes))),
+            || self.trigrams_at(point).map(|trigrams| Anchors::Trigrams(point, trigrams.into()));
+        match &self.steps[usize::from(point)] {
+            Step::Look(Look::Start) => Some(Anchors::Start(point)),
+            Step::Byte(bytes) => of_trigrams().or(Some(Anchors::Byte(point, *bytes))),
             Step::Run { class, min: 1.., .. } => of_trigrams().or_else(|| {
-                let length = Shape::length_of(&self.steps[usize::from(place)..]);
+                let ahead = &self.steps[usize::from(point)..];
+                let (front, length) = (Front::of(ahead), Shape::length_of(ahead));
+                if length < LONG_SHAPE && front.is_rare() {
+                    return Some(Anchors::Front(point, front));
+                }
                 let is_rare = length >= LONG_SHAPE || !(class.has(b'e') || class.has(b' '));
-                is_rare.then_some(Anchors::Shape(place, length))
+                is_rare.then_some(Anchors::Shape(point, length))
             }),
             _ => None,
         }
     }
 
-    /// The trigrams that can stand at a place, unless they are too many.
-    fn trigrams_at(&self, place: Place) -> Option<Vec<Trigram>> {
-        // Each entry has a place, how many bytes its run has read, and the steps that have read the trigram so far.
+    /// The trigrams that can stand at a point, unless they are too many.
+    fn trigrams_at(&self, point: Point) -> Option<Vec<Trigram>> {
+        // Each entry has a point, how many bytes its run has read, and the steps that have read the trigram so far.
         let (mut open, mut found) =
-            (vec![(usize::from(place), 0, SmallVec::<[usize; 3]>::new())], Vec::new());
+            (vec![(usize::from(point), 0, SmallVec::<[usize; 3]>::new())], Vec::new());
         for _ in 0..MAX_LISTING {
-            let Some((place, read, readers)) = open.pop() else { return Some(found) };
+            let Some((point, read, readers)) = open.pop() else { return Some(found) };
             if let [a, b, c] = readers[..] {
                 found.extend(combinations([a, b, c].map(|reader| &self.examples[reader]))?);
                 found.sort_unstable();
@@ -252,18 +271,18 @@ impl Lister<'_> {
                 }
                 continue;
             }
-            let with_this = || readers.iter().copied().chain([place]).collect();
-            match self.steps.get(place) {
-                None => open.push((place, 0, with_this())),
-                Some(Step::Byte(_)) => open.push((place + 1, 0, with_this())),
-                Some(Step::Look(_)) => open.push((place + 1, 0, readers)),
+            let with_this = || readers.iter().copied().chain([point]).collect();
+            match self.steps.get(point) {
+                None => open.push((point, 0, with_this())),
+                Some(Step::Byte(_)) => open.push((point + 1, 0, with_this())),
+                Some(Step::Look(_)) => open.push((point + 1, 0, readers)),
                 Some(Step::Fork { ahead: [first, second], .. }) => {
                     open.extend((second != first).then(|| (usize::from(*second), 0, readers.clone())));
                     open.push((usize::from(*first), 0, readers));
                 }
                 Some(Step::Run { min, max, .. }) => {
-                    open.extend((read >= *min).then(|| (place + 1, 0, readers.clone())));
-                    open.extend((read < *max).then(|| (place, read + 1, with_this())));
+                    open.extend((read >= *min).then(|| (point + 1, 0, readers.clone())));
+                    open.extend((read < *max).then(|| (point, read + 1, with_this())));
                 }
             }
         }

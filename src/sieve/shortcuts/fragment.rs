@@ -1,4 +1,4 @@
-//! A part of a pattern that every match must hold, in a form that can be followed both ways from any place in it.
+//! A part of a pattern that every match must hold, in a form that can be followed both ways from any point in it.
 //!
 //! A fragment may accept more than its pattern does, and never less. It keeps no state from one text to the next.
 
@@ -15,8 +15,8 @@ const MAX_COPIES: u32 = 16;
 /// The most characters in a class of characters outside ASCII, which the parser makes of `(ä|ö)`.
 const MAX_CHARACTERS: usize = 64;
 
-/// Place `n` is between step `n - 1` and step `n`.
-pub type Place = u16;
+/// Point `n` is between step `n - 1` and step `n`.
+pub type Point = u16;
 
 pub enum Step {
     /// One byte, which is either of these.
@@ -28,10 +28,10 @@ pub enum Step {
         max: u16,
     },
     Look(Look),
-    /// Reads nothing, and leads on to one or two places in each direction.
+    /// Reads nothing, and leads on to one or two points in each direction.
     Fork {
-        ahead: [Place; 2],
-        behind: [Place; 2],
+        ahead: [Point; 2],
+        behind: [Point; 2],
     },
 }
 
@@ -42,11 +42,19 @@ impl ByteSet {
     pub fn has(&self, byte: u8) -> bool {
         self.0[usize::from(byte / 64)] >> (byte % 64) & 1 == 1
     }
+
+    /// Its lowest byte and its highest.
+    pub fn bounds(&self) -> Option<(u8, u8)> {
+        let mut words = (0..4).zip(self.0).filter(|(_, bits)| *bits != 0);
+        let first = words.next()?;
+        let last = words.last().unwrap_or(first);
+        Some((64 * first.0 + first.1.trailing_zeros() as u8, 64 * last.0 + last.1.ilog2() as u8))
+    }
 }
 
-/// The places that a match passes.
+/// The points that a match passes.
 pub enum Route {
-    At(Place),
+    At(Point),
     All(Vec<Route>),
     Any(Vec<Route>),
 }
@@ -178,17 +186,17 @@ impl Steps {
         first
     }
 
-    fn push(&mut self, step: Step) -> Option<Place> {
+    fn push(&mut self, step: Step) -> Option<Point> {
         self.0.push(step);
-        (self.0.len() <= MAX_STEPS).then(|| self.0.len() as Place - 1)
+        (self.0.len() <= MAX_STEPS).then(|| self.0.len() as Point - 1)
     }
 
-    fn reserve(&mut self) -> Option<Place> {
+    fn reserve(&mut self) -> Option<Point> {
         self.push(Step::Fork { ahead: [0; 2], behind: [0; 2] })
     }
 
-    fn fork(&mut self, place: Place, ahead: [Place; 2], behind: [Place; 2]) {
-        self.0[usize::from(place)] = Step::Fork { ahead, behind };
+    fn fork(&mut self, point: Point, ahead: [Point; 2], behind: [Point; 2]) {
+        self.0[usize::from(point)] = Step::Fork { ahead, behind };
     }
 }
 
@@ -197,8 +205,8 @@ pub struct Walker<'a> {
     text: &'a [u8],
     /// How many more steps may be tried. When none is left, the answer is that a match is possible.
     pub allowance: usize,
-    /// The places and offsets that are still to be tried.
-    untried: Vec<(Place, usize)>,
+    /// The points and offsets that are still to be tried.
+    untried: Vec<(Point, usize)>,
 }
 
 impl<'a> Walker<'a> {
@@ -211,25 +219,25 @@ impl<'a> Walker<'a> {
         self.allowance = self.allowance.saturating_sub(steps);
     }
 
-    /// Whether a match may pass `place` at offset `at`.
-    pub fn may_pass(&mut self, steps: &[Step], place: Place, at: usize) -> bool {
-        self.may_finish::<true>(steps, place, at) && self.may_finish::<false>(steps, place, at)
+    /// Whether a match may pass `point` at offset `at`.
+    pub fn may_pass(&mut self, steps: &[Step], point: Point, at: usize) -> bool {
+        self.may_finish::<true>(steps, point, at) && self.may_finish::<false>(steps, point, at)
     }
 
-    /// Whether the steps ahead of `place`, or those behind it, may match. They may if the piece ends before they do.
-    fn may_finish<const AHEAD: bool>(&mut self, steps: &[Step], mut place: Place, mut at: usize) -> bool {
+    /// Whether the steps ahead of `point`, or those behind it, may match. They may if the piece ends before they do.
+    fn may_finish<const AHEAD: bool>(&mut self, steps: &[Step], mut point: Point, mut at: usize) -> bool {
         let text = self.text;
         let next = |from: usize| if AHEAD { from } else { from.wrapping_sub(1) };
         let moved = |from: usize, by: usize| if AHEAD { from + by } else { from - by };
         self.untried.clear();
         loop {
             let (Some(step), Some(&byte), 1..) =
-                (steps.get(next(place.into())), text.get(next(at)), self.allowance)
+                (steps.get(next(point.into())), text.get(next(at)), self.allowance)
             else {
                 return true;
             };
             self.allowance -= 1;
-            place = moved(place.into(), 1) as Place;
+            point = moved(point.into(), 1) as Point;
             let fits = match step {
                 Step::Byte([one, other]) => {
                     at = moved(at, 1);
@@ -241,7 +249,7 @@ impl<'a> Walker<'a> {
                     if second != first {
                         self.untried.push((second, at));
                     }
-                    place = first;
+                    point = first;
                     true
                 }
                 Step::Run { class, min, max } => {
@@ -253,7 +261,7 @@ impl<'a> Walker<'a> {
                             Some(_) => break,
                         }
                         if length > min {
-                            self.untried.push((place, moved(at, length)));
+                            self.untried.push((point, moved(at, length)));
                         }
                     }
                     self.spend(length);
@@ -263,7 +271,7 @@ impl<'a> Walker<'a> {
             };
             if !fits {
                 let Some(other) = self.untried.pop() else { return false };
-                (place, at) = other;
+                (point, at) = other;
             }
         }
     }

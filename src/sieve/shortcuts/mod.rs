@@ -6,6 +6,7 @@
 
 mod anchors;
 mod fragment;
+mod front;
 mod header;
 mod header_index;
 mod indexes;

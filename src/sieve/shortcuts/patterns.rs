@@ -14,6 +14,8 @@ use crate::sieve::work::{Halt, Work};
 const MAX_SIZE: usize = 24 << 20;
 /// The work of one step of a [`Walker`].
 const STEP: usize = 6;
+/// Making the index of a piece takes longer than scanning it this many times.
+const MOST_SCANS: usize = 8;
 
 pub struct Patterns {
     /// No other script has the same, so a message can remember the passes that it has had.
@@ -28,7 +30,7 @@ pub struct Patterns {
 
 struct Test {
     view: View,
-    /// For each key, its places in `fragments`.
+    /// For each key, its range in `fragments`.
     keys: Vec<Range<usize>>,
 }
 
@@ -71,10 +73,11 @@ impl Patterns {
         Some(self.tests.len() - 1)
     }
 
-    /// Starts a pass, which may do `limit` units of work on the fragments.
-    pub fn search(&self, view: View, limit: u64) -> Search<'_> {
+    /// Starts a pass, which may do `limit` units of work on the fragments. `is_shared` says that the text's pieces are
+    /// kept for other scripts, so that an index pays even if this script has few patterns.
+    pub fn search(&self, view: View, limit: u64, is_shared: bool) -> Search<'_> {
         let (may_match, missing) = (vec![false; self.fragments.len()], None);
-        Search { patterns: self, view, left: Some(limit), may_match, missing, anchors: Vec::new() }
+        Search { patterns: self, view, is_shared, left: Some(limit), may_match, missing, anchors: Vec::new() }
     }
 }
 
@@ -82,11 +85,12 @@ impl Patterns {
 pub struct Search<'a> {
     patterns: &'a Patterns,
     view: View,
+    is_shared: bool,
     /// The work that may still be done. `None` once the limit has been passed.
     left: Option<u64>,
     /// For each fragment, whether the pieces so far may hold it.
     may_match: Vec<bool>,
-    /// The other fragments, each with its places in `anchors`. `None` before the first piece.
+    /// The other fragments, each with its range in `anchors`. `None` before the first piece.
     missing: Option<Vec<(usize, Range<usize>)>>,
     anchors: Vec<&'a Anchors>,
 }
@@ -101,12 +105,14 @@ impl Search<'_> {
         // A fragment that takes more steps than this costs more than its test does.
         let allowance = 200 + piece.bytes.len() / 4;
         let mut walker = Walker::new(&piece.bytes);
+        let scans = !self.is_shared && self.anchors.len() <= MOST_SCANS;
         for (number, anchors) in &missing {
             let fragment = &self.patterns.fragments[*number];
             walker.allowance = allowance;
-            self.may_match[*number] = self.anchors[anchors.clone()]
-                .iter()
-                .any(|anchor| fragment.may_pass(anchor, piece, &mut walker));
+            self.may_match[*number] = self.anchors[anchors.clone()].iter().any(|anchor| {
+                let scanned = if scans { fragment.without_index(anchor) } else { None };
+                fragment.may_pass(scanned.as_ref().unwrap_or(anchor), piece, &mut walker)
+            });
             let done = STEP * (1 + allowance - walker.allowance);
             work.spend(done)?;
             self.left = self.left.and_then(|left| left.checked_sub(done as u64));
@@ -153,18 +159,24 @@ mod tests {
     use crate::sieve::shortcuts::text_index::{Cutter, Form, PIECE};
     use crate::testing::seeded;
 
-    /// Whether the pattern matches the text, and whether a pass rules it out.
+    /// Whether the pattern matches the text, and whether a pass rules it out. If the passes with an index and without
+    /// one differ, this gives the worse answer.
     fn judge(regex: &Regex, text: &str) -> (bool, bool) {
         let (view, mut patterns) = (View { form: Form::Raw, folds_unicode: false }, Patterns::default());
         let work = Work::new(u64::MAX, std::time::Instant::now() + std::time::Duration::from_secs(600));
         let Ok(groups) = regex.captures(text.as_bytes(), &work) else { return (false, false) };
         patterns.add(view, [regex.tree()].into_iter(), 1);
-        let (mut search, mut cutter) = (patterns.search(view, u64::MAX), Cutter::default());
+        let mut cutter = Cutter::default();
         let mut pieces: Vec<_> = cutter.feed(text.as_bytes()).collect();
         cutter.end_part();
         pieces.push(cutter.finish());
-        pieces.iter().find(|piece| search.read(piece, &work).unwrap().is_break());
-        (groups.is_some(), search.finish().rules_out == [true])
+        let [by_index, by_scan] = [true, false].map(|is_shared| {
+            let mut search = patterns.search(view, u64::MAX, is_shared);
+            pieces.iter().find(|piece| search.read(piece, &work).unwrap().is_break());
+            search.finish().rules_out == [true]
+        });
+        let matches = groups.is_some();
+        (matches, if matches { by_index || by_scan } else { by_index && by_scan })
     }
 
     #[test]
@@ -183,6 +195,8 @@ mod tests {
             (r"\b([a-z]{3,} +){5}", true),
             (r"\b([a-z]{3,} +){6}", false),
             ("money.*queen", false),
+            ("[0-9].{0,2}[^ ]{3}[.]", true),
+            ("[0-9]{2}.", false),
             ("f(ü|Ü)r [0-9]+ €", true),
             ("(п|П)ривет", true),
             ("(п|П)риве!", false),

@@ -12,7 +12,7 @@ const MAX_POSITIONS: u32 = u64::BITS;
 /// The work of making a shape from one step, in steps of a [`Walker`].
 const WORK_OF_STEP: usize = 16;
 
-/// The steps from some place of a fragment up to its next choice, as a row of positions that each read one byte.
+/// The steps from some point of a fragment up to its next choice, as a row of positions that each read one byte.
 /// It takes 2 kB, so it is made for one search and not kept.
 pub struct Shape {
     /// For each byte, the positions that can read it.

@@ -110,7 +110,7 @@ fn is_long(machine: &Machine<'_>) -> bool {
 fn make_pass(patterns: &Patterns, view: View, machine: &Machine<'_>) -> Step<Pass> {
     let limit = work::units(machine.inputs.definitions.settings.time_limit.0) / 4;
     let search = |limit| {
-        let mut search = patterns.search(view, limit);
+        let mut search = patterns.search(view, limit, !is_long(machine));
         each_piece(view, machine, |piece| Ok(search.read(piece, &machine.work)?))?;
         Step::Ok(search.finish())
     };
@@ -133,7 +133,7 @@ fn each_piece(
     let contents = match view.form {
         Form::Raw => vec![message.raw_body()],
         Form::Text => texts(message)?,
-        Form::Content(place) => of_types(message, Form::TYPES[place])?,
+        Form::Content(list) => of_types(message, Form::TYPES[list])?,
     };
     let length = contents.iter().map(Content::len).sum::<u64>() as usize;
     let cost_of_byte = if view.folds_unicode { Comparator::Unicode.cost(1) / 2 } else { 1 };

@@ -4,6 +4,7 @@
 //! are alike, and so are many signs. Three bytes that are all outside ASCII are told apart, for other alphabets' sake.
 
 use std::ops::Range;
+use std::sync::OnceLock;
 
 use crate::sieve::strings::Str;
 use crate::sieve::transform::Transform;
@@ -110,17 +111,22 @@ fn trigrams_of(text: &[u8]) -> Vec<Trigram> {
 /// Some of a text, with its index. The pieces of a text overlap, but each offset is the own of only one.
 pub struct Piece {
     pub bytes: Vec<u8>,
+    /// `bytes` go on for at least two bytes after these.
     pub own: Range<usize>,
+    /// It is made when it is first asked.
+    index: OnceLock<Index>,
+}
+
+struct Index {
     /// For each trigram, how often it occurs in the upper 16 bits, and its last offset in the lower.
     occurrences: Box<[u32]>,
-    /// For each offset, the one before it that has the same trigram. These offsets count from the start of `own`.
+    /// For each offset, the one before it that has the same trigram. These offsets count from the start of the piece's own bytes.
     earlier: Vec<u16>,
 }
 
-impl Piece {
-    /// `bytes` must go on for two bytes after `own`.
-    fn new(bytes: Vec<u8>, own: Range<usize>) -> Self {
-        let mut earlier = trigrams_of(&bytes[own.start..own.end + 2]);
+impl Index {
+    fn of(text: &[u8]) -> Self {
+        let mut earlier = trigrams_of(text);
         let (mut occurrences, mut at) = (Box::<[u32]>::from(vec![0; TRIGRAMS]), 0);
         let mut enter = |trigram: Trigram| {
             let entry = &mut occurrences[usize::from(trigram) % TRIGRAMS];
@@ -135,18 +141,30 @@ impl Piece {
             *four = [enter(a), enter(b), enter(c), enter(d)];
         }
         rest.iter_mut().for_each(|one| *one = enter(*one));
-        Self { bytes, own, occurrences, earlier }
+        Self { occurrences, earlier }
+    }
+}
+
+impl Piece {
+    fn new(bytes: Vec<u8>, own: Range<usize>) -> Self {
+        Self { bytes, own, index: OnceLock::new() }
+    }
+
+    fn index(&self) -> &Index {
+        self.index.get_or_init(|| Index::of(&self.bytes[self.own.start..self.own.end + 2]))
     }
 
     pub fn count(&self, trigram: Trigram) -> usize {
-        self.occurrences[usize::from(trigram)] as usize >> 16
+        self.index().occurrences[usize::from(trigram)] as usize >> 16
     }
 
     pub fn offsets(&self, trigram: Trigram) -> impl Iterator<Item = usize> {
-        let mut next = self.occurrences[usize::from(trigram)] as u16;
-        (0..self.count(trigram)).map(move |_| {
+        let Index { occurrences, earlier } = self.index();
+        let entry = occurrences[usize::from(trigram)];
+        let mut next = entry as u16;
+        (0..entry >> 16).map(move |_| {
             let at = usize::from(next);
-            next = self.earlier[at];
+            next = earlier[at];
             self.own.start + at
         })
     }
