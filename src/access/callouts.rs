@@ -170,7 +170,7 @@ impl Callouts<'_> {
         match found.and_then(|answer| answer.entries.iter().find_map(|entry| entry.text(&attribute)).into()) {
             Lookup::Found(value) => Answer::Found(Text::new(value, Author::Stranger)),
             Lookup::Missing => Answer::No,
-            Lookup::Failed(_) => Answer::CouldNotTell(Fallback::Halt),
+            Lookup::CouldNotTell(_) => Answer::CouldNotTell(Fallback::Halt),
         }
     }
 
@@ -228,8 +228,8 @@ impl Callouts<'_> {
         let (text, address, error) = match (&found, arguments.get(3)) {
             (Lookup::Found(address), _) => (&arguments[1], &**address, ""),
             (Lookup::Missing, _) => (&arguments[2], "", "no such host"),
-            (Lookup::Failed(_), Some(text)) => (text, "", "DNS look-up failed"),
-            (Lookup::Failed(_), None) => return Answer::CouldNotTell(Fallback::Doubt),
+            (Lookup::CouldNotTell(_), Some(text)) => (text, "", "DNS look-up failed"),
+            (Lookup::CouldNotTell(_), None) => return Answer::CouldNotTell(Fallback::Doubt),
         };
         Answer::Found(text.fill("%a", address).fill("%n", name).fill("%e", error))
     }
@@ -242,7 +242,7 @@ impl Callouts<'_> {
         let code = match self.dns.listing(ip, zone).await {
             Lookup::Found(codes) => codes[0].to_string(),
             Lookup::Missing => return Answer::No,
-            Lookup::Failed(_) => return Answer::CouldNotTell(Fallback::Pass),
+            Lookup::CouldNotTell(_) => return Answer::CouldNotTell(Fallback::Pass),
         };
         let given = |index: usize| arguments.get(index).filter(|text| !text.as_str().is_empty());
         let mut result =

@@ -175,11 +175,11 @@ impl InputFlag {
     }
 }
 
-/// A place among the `|`-separated parts of an entry's output.
+/// A position among the `|`-separated parts of an entry's output.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Slot {
     For(OutputFlag),
-    /// A part that has its place whatever flags are set. Only an MTA could act on it, so we ignore it.
+    /// A part that has its position whatever flags are set. Only an MTA could act on it, so we ignore it.
     Unused(&'static str),
 }
 

@@ -21,7 +21,7 @@ pub struct DeadEntry {
 }
 
 /// Where a table's probe has its source channel and its destination channel.
-fn channel_places(table: AccessTable) -> [Option<usize>; 2] {
+fn channel_fields(table: AccessTable) -> [Option<usize>; 2] {
     match table {
         AccessTable::OrigSend | AccessTable::Send => [Some(0), Some(2)],
         AccessTable::OrigMail | AccessTable::Mail => [Some(7), Some(9)],
@@ -33,7 +33,7 @@ fn channel_places(table: AccessTable) -> [Option<usize>; 2] {
 /// The fields of an entry's pattern, in lower case.
 struct Fields {
     all: Vec<String>,
-    /// Whether each field of the pattern stands for the probe's field in the same place.
+    /// Whether each field of the pattern stands for the probe's field at the same position.
     is_whole: bool,
 }
 
@@ -47,8 +47,8 @@ impl Fields {
         Self { all, is_whole }
     }
 
-    fn at(&self, place: Option<usize>) -> Option<&str> {
-        if self.is_whole { self.all.get(place?).map(String::as_str) } else { None }
+    fn at(&self, index: Option<usize>) -> Option<&str> {
+        if self.is_whole { self.all.get(index?).map(String::as_str) } else { None }
     }
 }
 
@@ -102,7 +102,7 @@ fn idle_channels(
     config: &Config,
     flow: &Flow<'_>,
 ) -> Vec<DeadEntry> {
-    let [source, destination] = channel_places(table).map(|place| fields.at(place));
+    let [source, destination] = channel_fields(table).map(|index| fields.at(index));
     let by_name = (fields.all.iter().map(String::as_str))
         .filter(|field| !fields.is_whole && field.starts_with("tcp_") && !field.contains('@'));
     let mut dead = Vec::new();
@@ -151,7 +151,7 @@ fn refused_command(table: AccessTable, entry: &Entry, fields: &Fields) -> Option
 
 pub(super) fn check_dialect(table: AccessTable, entry: &Entry, config: &Config, report: &mut Report) {
     let fields = Fields::of(table, entry, config);
-    let destination = fields.at(channel_places(table)[1]);
+    let destination = fields.at(channel_fields(table)[1]);
     let fields: Vec<_> = fields.all.iter().map(String::as_str).collect();
     let mut warn = |cause: &str, cure: &str| report.push(entry.place().warning(cause, cure));
     let (dialect, is_before_aliases) =
@@ -160,8 +160,8 @@ pub(super) fn check_dialect(table: AccessTable, entry: &Entry, config: &Config, 
         format!("set dialect = \"{}\" under [access], if the file comes from there", dialect.name())
     };
     let refuses_all = OutputFlag::Refuse.is_in(entry.template.flags())
-        && channel_places(table)[1].is_some_and(|place| {
-            [place - 1, place + 1].iter().all(|&beside| fields.get(beside) == Some(&"*"))
+        && channel_fields(table)[1].is_some_and(|index| {
+            [index - 1, index + 1].iter().all(|&beside| fields.get(beside) == Some(&"*"))
         });
     if destination == Some("l") && dialect.is_none() {
         warn(

@@ -115,7 +115,7 @@ async fn check_attribute(
     let answer = match ldap.with_scripts(base, attribute).await {
         Lookup::Found(answer) => answer,
         Lookup::Missing => return,
-        Lookup::Failed(why) => {
+        Lookup::CouldNotTell(why) => {
             return warn(format!("the scripts in LDAP are not checked: {why}"), "run `sievegate doctor`");
         }
     };

@@ -55,11 +55,11 @@ fn list(history: &History, form: Form) -> Result<()> {
         eprintln!("no policy is kept yet; the server keeps each one that goes live");
     }
     let mut listed = Vec::new();
-    for (place, policy) in policies.iter().enumerate().rev() {
-        let changes = policy.changes_since(policies[..place].last());
+    for (index, policy) in policies.iter().enumerate().rev() {
+        let changes = policy.changes_since(policies[..index].last());
         let changed: Vec<_> = changes.iter().map(|path| policy.name_of(path).to_string_lossy()).collect();
         if form == Form::Text {
-            let what = if place == 0 { "the oldest that is kept".into() } else { changed.join(", ") };
+            let what = if index == 0 { "the oldest that is kept".into() } else { changed.join(", ") };
             say!("{:>4}  {}  {}", policy.number, policy.time, Escaped(what))?;
         }
         listed.push(json!({ "number": policy.number, "time": policy.time.to_string(), "changed": changed }));

@@ -61,7 +61,10 @@ pub fn run() -> ExitCode {
     let (config, form) =
         (config.or(local).unwrap_or(SYSTEM_CONFIG.into()), if json { Form::Json } else { Form::Text });
     let mut runtime = match command {
-        Command::Serve(_) => tokio::runtime::Builder::new_multi_thread(),
+        Command::Serve(_) => {
+            crate::system::heap::keep_free_memory();
+            tokio::runtime::Builder::new_multi_thread()
+        }
         _ => {
             crate::service::logging::start_for_command();
             tokio::runtime::Builder::new_current_thread()

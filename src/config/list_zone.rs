@@ -32,11 +32,11 @@ impl ListZone {
         Self { keys: keys.map(|index| Secret(labels[index].into())).collect(), whole: Secret(whole) }
     }
 
-    /// Replaces the placeholder `place`, such as `${NAME}`, with the key.
-    pub(super) fn fill(&mut self, place: &str, key: &Secret) {
-        let (place, key) = (place.to_lowercase(), key.0.to_lowercase());
-        if self.whole.0.contains(&place) {
-            self.whole.0 = self.whole.0.replace(&place, &key);
+    /// Replaces the placeholder `placeholder`, such as `${NAME}`, with the key.
+    pub(super) fn fill(&mut self, placeholder: &str, key: &Secret) {
+        let (placeholder, key) = (placeholder.to_lowercase(), key.0.to_lowercase());
+        if self.whole.0.contains(&placeholder) {
+            self.whole.0 = self.whole.0.replace(&placeholder, &key);
             self.keys.push(Secret(key));
         }
     }

@@ -20,6 +20,7 @@ mod site;
 mod spool;
 mod table_text;
 pub mod tls;
+pub mod urls;
 mod users;
 pub mod values;
 pub mod without_secrets;
@@ -187,7 +188,7 @@ impl Config {
     }
 
     pub fn path(&self, path: &FilePath) -> PathBuf {
-        self.folder.join(path.0.to_str().map_or(&*path.0, |text| Path::new(values::without_url_scheme(text))))
+        self.folder.join(path.0.to_str().map_or(&*path.0, |text| Path::new(urls::without_url_scheme(text))))
     }
 
     /// Reads the file that a key names, if it is set.

@@ -201,24 +201,6 @@ impl FromStr for Listen {
 #[serde(transparent)]
 pub struct FilePath(pub PathBuf);
 
-/// `ldap:` and `ssrd:` URLs both stand for the entries under `[ldap]`.
-pub fn names_directory(source: &str) -> bool {
-    source
-        .split_once(':')
-        .is_some_and(|(scheme, _)| ["ldap", "ldaps", "ssrd"].contains(&&*scheme.to_lowercase()))
-}
-
-/// Strips a prefix such as `file:` or `IMTA_TABLE:`. Messaging Server and PMDF name a file by a URL, and the
-/// configuration's folder by a logical name.
-pub fn without_url_scheme(path: &str) -> &str {
-    let after = |text: &'_ str, start: &str| {
-        text.get(..start.len()).is_some_and(|own| own.eq_ignore_ascii_case(start)).then_some(start.len())
-    };
-    ["file://", "file:", "/IMTA_TABLE:", "/PMDF_TABLE:", "IMTA_TABLE:", "PMDF_TABLE:"]
-        .iter()
-        .fold(path, |rest, start| &rest[after(rest, start).unwrap_or(0)..])
-}
-
 /// One path, or a list of them.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct FilePaths(pub Vec<FilePath>);

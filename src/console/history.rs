@@ -60,7 +60,8 @@ async fn find(user: &User, search: &Search, wanted: tracking::Search) -> Result<
         .take(1000)
         .map(|record| record.copy.clone())
         .collect();
-    let copies = Filter { states: CopyState::ALL.into(), ids: Some(ids), limit: 1000, ..Filter::default() };
+    let copies =
+        Filter { states: CopyState::LISTED.into(), ids: Some(ids), limit: 1000, ..Filter::default() };
     let copies = user.stores().spool.list(copies).await?;
     Ok(Found {
         openable: copies.iter().filter(|copy| user.may_see(copy)).map(|copy| copy.id.to_string()).collect(),

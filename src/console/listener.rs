@@ -39,7 +39,7 @@ impl Connected<IncomingStream<'_, Listener>> for Ends {
 pub struct Connection {
     stream: Box<dyn Stream>,
     deadline: Pin<Box<Sleep>>,
-    _place: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
 pub struct Listener(mpsc::Receiver<(Connection, Ends)>);
@@ -47,7 +47,7 @@ pub struct Listener(mpsc::Receiver<(Connection, Ends)>);
 async fn open(
     tcp: TcpStream,
     service: &Service,
-    place: OwnedSemaphorePermit,
+    permit: OwnedSemaphorePermit,
 ) -> io::Result<(Connection, Ends)> {
     let policy = service.policy();
     let wants_tls = policy.config.console.as_ref().is_none_or(|console| console.tls);
@@ -59,15 +59,15 @@ async fn open(
         Some(tls) => Box::new(timeout(HANDSHAKE, TlsAcceptor::from(tls).accept(tcp)).await??),
         None => Box::new(tcp),
     };
-    Ok((Connection { stream, deadline: Box::pin(sleep(PATIENCE)), _place: place }, ends))
+    Ok((Connection { stream, deadline: Box::pin(sleep(PATIENCE)), _permit: permit }, ends))
 }
 
 impl Listener {
     /// Each handshake has its own task, so that a slow one holds up no other.
     pub fn new(listener: TcpListener, service: Arc<Service>) -> Self {
-        let ((opened, receiver), places) = (mpsc::channel(16), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
+        let ((opened, receiver), permits) = (mpsc::channel(16), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
         tokio::spawn(async move {
-            while let Ok(place) = places.clone().acquire_owned().await {
+            while let Ok(permit) = permits.clone().acquire_owned().await {
                 let accepted = tokio::select! {
                     accepted = listener.accept() => accepted,
                     () = opened.closed() => return,
@@ -77,7 +77,7 @@ impl Listener {
                     continue;
                 };
                 let (opened, service) = (opened.clone(), service.clone());
-                tokio::spawn(async move { opened.send(open(tcp, &service, place).await.ok()?).await.ok() });
+                tokio::spawn(async move { opened.send(open(tcp, &service, permit).await.ok()?).await.ok() });
             }
         });
         Self(receiver)

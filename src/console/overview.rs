@@ -10,7 +10,7 @@ use super::roles::{Admin, User};
 use super::search::{Search, day_and_time};
 use crate::config::Mode;
 use crate::protection::suspensions;
-use crate::service::statistics::{HOUR_MILLIS, OBSERVED, Statistics};
+use crate::service::statistics::{Counted, HOUR_MILLIS, Statistics};
 use crate::spool::CopyState;
 use crate::system::clock::Time;
 use crate::tracking::Band;
@@ -18,8 +18,8 @@ use crate::tracking::Band;
 /// From the bottom of a bar to its top. Each is also a state that Tracking can search for.
 const BANDS: [&str; 6] = ["delivered", "discarded", "held", "deferred", "rejected", ONLY_OBSERVED];
 
-fn band_of(verdict: &str) -> &'static str {
-    if verdict.starts_with(OBSERVED) { ONLY_OBSERVED } else { Band::of(verdict).name() }
+fn band_of(counted: &Counted) -> &'static str {
+    if counted.is_observed { ONLY_OBSERVED } else { Band::of(&counted.verdict).name() }
 }
 
 fn since(start: Time) -> Search {
@@ -94,10 +94,11 @@ async fn alerts(user: &User) -> Markup {
     }
 }
 
-fn rule_row(user: &User, start: Time, rule: &str, verdict: &str, count: i64) -> [Markup; 3] {
+fn rule_row(user: &User, start: Time, rule: &str, counted: &Counted, count: i64) -> [Markup; 3] {
     let search = Search { rule: rule.into(), ..since(start) };
     // Mail that is kept is listed where it can be released.
-    let state = match verdict {
+    let state = match &*counted.verdict {
+        _ if counted.is_observed => None,
         "discard" => Some(CopyState::Discarded.name()),
         "jettison" => Some(CopyState::Jettisoned.name()),
         // The mail may be held, or may wait for approval.
@@ -106,9 +107,9 @@ fn rule_row(user: &User, start: Time, rule: &str, verdict: &str, count: i64) -> 
     };
     let list = match state {
         Some(state) => Some(Search { state: state.into(), ..search }.link("/admin/mail", &[])),
-        None => list_of(user, band_of(verdict), search),
+        None => list_of(user, band_of(counted), search),
     };
-    [html! { a href=[&list] { (rule) } }, badge(verdict), html! { a href=[&list] { (count) } }]
+    [html! { a href=[&list] { (rule) } }, badge(&counted.to_string()), html! { a href=[&list] { (count) } }]
 }
 
 pub async fn show(Admin(user): Admin) -> Page {

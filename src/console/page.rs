@@ -6,8 +6,8 @@ use maud::{Markup, html};
 
 use super::document::{HasForm, Page, document};
 use super::visit::Visit;
-use crate::message::compose::random_token;
 use crate::system::clock::Time;
+use crate::text::hex::random_token;
 use crate::trace::Step;
 
 impl Visit {

@@ -20,7 +20,7 @@ use super::document::{Page, Trouble};
 use super::resume;
 use super::roles::LoggedOut;
 use super::visit::{Visit, field_of};
-use crate::message::compose::digest;
+use crate::text::hex::digest;
 
 /// URL encoding can triple the size of a script or a message.
 const LARGEST_FORM: usize = 8 << 20;

@@ -29,7 +29,7 @@ fn senders(user: &User, rules: &Rules, typed: &Order) -> Markup {
         let who = html! { (sender) @if sender.starts_with('@') { small { (describe_sender(sender)) } } };
         [who, text(treatment), user.form("", remove)]
     });
-    let can_file = user.policy.scripts.can_file();
+    let can_file = user.policy.scripts.filing.is_possible();
     let treatments = [("allow", "Always allow"), ("block", "Block")]
         .into_iter()
         .chain(can_file.then_some(("folder", "File into a folder")));

@@ -12,11 +12,11 @@ use super::client::Client;
 use super::document::Trouble;
 use super::listener::Ends;
 use crate::config::{ConsoleSection, SubnetRule};
-use crate::message::compose::{digest, random_token};
 use crate::policy::Policy;
 use crate::service::accounts::Accounts;
 use crate::service::audit::{Actor, Via};
 use crate::service::{Service, Stores};
+use crate::text::hex::{digest, random_token};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Area {

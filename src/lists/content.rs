@@ -30,8 +30,8 @@ pub struct ContentPattern {
 impl ContentPattern {
     /// `setting` is the name of the setting that holds the line, such as `taboo_body`.
     pub fn parse<'a>(setting: &'static str, text: &'a str, dialect: ListDialect) -> Parsed<'a, Self> {
-        let (family, place) = setting.split_once('_').unwrap_or((setting, ""));
-        let (mut cursor, reads_body) = (Cursor(text), place == "body");
+        let (family, part) = setting.split_once('_').unwrap_or((setting, ""));
+        let (mut cursor, reads_body) = (Cursor(text), part == "body");
         let (is_inverted, pattern) = (cursor.eat("!"), Pattern::parse(&mut cursor, dialect)?);
         let mut values = cursor.0.split(',').map(str::trim);
         let cure = if reads_body { "write PATTERN LINES,SCORE,NAME" } else { "write PATTERN SCORE,NAME" };
@@ -42,7 +42,7 @@ impl ContentPattern {
         // Commands sent to a list by mistake stand at the top of the body.
         let lines = if reads_body { number(if family == "admin" { 10 } else { 0 })? } else { 0 };
         let score = number(10)?;
-        let name = values.next().filter(|name| !name.is_empty()).unwrap_or(place);
+        let name = values.next().filter(|name| !name.is_empty()).unwrap_or(part);
         if values.next().is_some() || Cursor(name).word() != name {
             return fault(text, format!("`{text}` does not end in a variable's name"), cure);
         }

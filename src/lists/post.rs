@@ -12,11 +12,11 @@ use super::variables::Variables;
 use super::verbs;
 use crate::config::ListDialect::{Majordomo, Sievegate};
 use crate::message::body::without_line_end;
-use crate::message::compose::hex;
 use crate::message::mime::{MimeError, Part};
 use crate::message::{Field, Message, addresses};
 use crate::smtp::site::Site;
 use crate::system::clock::{DAY, Time};
+use crate::text::hex::hex;
 
 /// The most text that is read. A post with more counts as too long, so that padding hides nothing.
 const TEXT_LIMIT: usize = 16 << 20;

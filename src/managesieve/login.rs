@@ -51,7 +51,7 @@ impl Session {
                 self.login = Some(login);
                 return Response::ok("Logged in");
             }
-            Err(denial @ Denial::Unavailable) => return Response::no("TRYLATER", denial.to_string()),
+            Err(denial @ Denial::CouldNotTell) => return Response::no("TRYLATER", denial.to_string()),
             Err(denial) => denial.to_string(),
         };
         self.bad_logins += 1;

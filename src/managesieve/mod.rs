@@ -34,12 +34,12 @@ pub async fn serve(listener: TcpListener, service: Arc<Service>) {
         let client = SocketAddr::new(client.ip().to_canonical(), client.port());
         let most =
             service.policy().config.managesieve.as_ref().map_or(0, |settings| settings.max_connections);
-        let (service, place) = (service.clone(), open.admit(client.ip(), most));
+        let (service, permit) = (service.clone(), open.admit(client.ip(), most));
         tokio::spawn(async move {
-            if let Err(error) = converse(stream, client, service, place.is_some()).await {
+            if let Err(error) = converse(stream, client, service, permit.is_some()).await {
                 tracing::debug!(%client, %error, "a ManageSieve connection ended early");
             }
-            drop(place);
+            drop(permit);
         });
     }
 }
@@ -49,7 +49,7 @@ pub async fn serve(listener: TcpListener, service: Arc<Service>) {
 struct Connections(Vec<Weak<String>>);
 
 impl Connections {
-    /// Gives a place to a new connection, unless `most` are open, or half of that many from its client. Webmail on
+    /// Admits a new connection, unless `most` are open, or half of that many from its client. Webmail on
     /// this machine speaks for all users, and may have them all.
     fn admit(&mut self, ip: IpAddr, most: usize) -> Option<Arc<String>> {
         let client = Arc::new(client_key(ip));
@@ -94,11 +94,11 @@ async fn converse(
     stream: TcpStream,
     client: SocketAddr,
     service: Arc<Service>,
-    has_place: bool,
+    is_admitted: bool,
 ) -> io::Result<()> {
     let (policy, server) = (service.policy(), stream.local_addr()?);
     let settings = policy.config.managesieve.clone().unwrap_or_default();
-    let refusal = if has_place {
+    let refusal = if is_admitted {
         refusal(&service, policy, client, server).await
     } else {
         Some(Response::bye("TRYLATER", "Too many connections"))
@@ -151,9 +151,9 @@ mod tests {
         let mut open = Connections::default();
         let mut admit = |ip: &str| open.admit(ip.parse().unwrap(), 4);
         let clients = ["192.0.2.1", "192.0.2.1", "192.0.2.1", "192.0.2.2", "127.0.0.1", "127.0.0.1"];
-        let places = clients.map(&mut admit);
-        assert_eq!(places.each_ref().map(Option::is_some), [true, true, false, true, true, false]);
-        drop(places);
+        let permits = clients.map(&mut admit);
+        assert_eq!(permits.each_ref().map(Option::is_some), [true, true, false, true, true, false]);
+        drop(permits);
         assert!(admit("192.0.2.1").is_some());
     }
 }

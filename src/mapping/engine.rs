@@ -59,7 +59,7 @@ pub enum Cause {
     #[error(transparent)]
     Overrun(#[from] Overrun),
     #[error("a value that the entry needs could not be fetched")]
-    Unavailable,
+    CouldNotTell,
     #[error("a look-up's result is not a template: {0}")]
     BadResult(String),
 }
@@ -332,7 +332,7 @@ impl<'a, O: Outside> Run<'a, '_, O> {
                 self.read_again(&text, reading, depth).await?;
                 Err(Early::Stopped)
             }
-            (Answer::CouldNotTell(Fallback::Halt), None) => Err(reading.halt(Cause::Unavailable)),
+            (Answer::CouldNotTell(Fallback::Halt), None) => Err(reading.halt(Cause::CouldNotTell)),
             (answer, _) => {
                 self.is_doubtful |= answer == Answer::CouldNotTell(Fallback::Doubt);
                 Err(Early::Failed)
@@ -464,7 +464,7 @@ mod tests {
             (" * ${self}", Overrun::Depth.into()),
             (" a $Rbb\n bb $Ra", Overrun::Passes.into()),
             (" * $R$0$0$0$0", Overrun::Length.into()),
-            (" * $.x.$..$]ldap:///[", Cause::Unavailable),
+            (" * $.x.$..$]ldap:///[", Cause::CouldNotTell),
         ] {
             assert_eq!(run(entries, "a", ""), Err(cause), "{entries}");
         }

@@ -223,12 +223,12 @@ fn recover(mut rest: &[Token]) -> Vec<Address> {
 
 fn bare_addresses(tokens: &[Token]) -> impl Iterator<Item = Address> {
     let mut previous_domain = None;
-    tokens.windows(3).enumerate().filter_map(move |(place, three)| {
+    tokens.windows(3).enumerate().filter_map(move |(index, three)| {
         let [Token::Word(local), Token::Special('@'), Token::Word(domain) | Token::Literal(domain)] = three
         else {
             return None;
         };
-        if previous_domain.replace(place + 2) == Some(place) {
+        if previous_domain.replace(index + 2) == Some(index) {
             return None;
         }
         (!local.is_empty() && !domain.trim_matches('.').is_empty()).then(|| address(local, domain))

@@ -227,10 +227,10 @@ fn join_pieces(written: Vec<(String, Vec<Vec<u8>>)>) -> Vec<(String, Vec<u8>)> {
 
 fn join<'a>(pieces: impl IntoIterator<Item = &'a Piece>) -> Vec<u8> {
     let (mut charset, mut bytes) = (None, Vec::new());
-    for (place, piece) in pieces.into_iter().enumerate() {
+    for (index, piece) in pieces.into_iter().enumerate() {
         match piece.bytes.splitn(3, |&byte| byte == b'\'').collect::<Vec<_>>()[..] {
             _ if !piece.is_encoded => bytes.extend_from_slice(&piece.bytes),
-            [label, _language, text] if place == 0 => {
+            [label, _language, text] if index == 0 => {
                 charset = Charset::named(&lenient_text(label));
                 bytes.extend(percent_decode(text));
             }

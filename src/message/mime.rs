@@ -152,7 +152,7 @@ struct Head {
 }
 
 struct Boundary {
-    /// The place of its multipart among the open parts.
+    /// The index of its multipart among the open parts.
     depth: usize,
     closes: bool,
     /// The length of any other text on its line.

@@ -188,8 +188,8 @@ fn has_issuer(digits: &str) -> bool {
 }
 
 fn passes_luhn(digits: &str) -> bool {
-    let weighted = digits.bytes().rev().enumerate().map(|(place, digit)| {
-        let value = u32::from(digit - b'0') << (place % 2);
+    let weighted = digits.bytes().rev().enumerate().map(|(index, digit)| {
+        let value = u32::from(digit - b'0') << (index % 2);
         value / 10 + value % 10
     });
     weighted.sum::<u32>() % 10 == 0

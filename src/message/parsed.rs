@@ -135,19 +135,19 @@ impl Message {
     }
 }
 
-/// Appends derived content to `store` the first time, and remembers where in `place`.
+/// Appends derived content to `store` the first time, and remembers where in `range`.
 fn derive<'a>(
     store: &'a Mutex<Body>,
-    place: &OnceLock<Range<u64>>,
+    range: &OnceLock<Range<u64>>,
     write: impl FnOnce(&mut Body) -> io::Result<()>,
 ) -> io::Result<Content<'a>> {
     let mut out = store.lock();
     let start = out.len();
-    if place.get().is_none() {
+    if range.get().is_none() {
         write(&mut out)?;
     }
     Ok(Content {
-        range: place.get_or_init(|| start..out.len()).clone(),
+        range: range.get_or_init(|| start..out.len()).clone(),
         store: Store::Derived(store),
         is_one_line: false,
     })

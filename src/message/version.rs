@@ -138,11 +138,13 @@ impl Version {
         self.add(field, Position::First);
     }
 
-    /// Puts `field` in the place of the first Subject, which is at `place` in [`Self::fields`].
-    pub fn tag_subject(&mut self, original: &Message, place: Option<usize>, field: Field) {
-        let (deleted, old) =
-            (self.deleted.clone(), place.and_then(|place| self.fields(original).nth(place)).cloned());
-        self.delete(original, &place.into_iter().collect());
+    /// Puts `field` in the place of the first Subject, which is at `position` in [`Self::fields`].
+    pub fn tag_subject(&mut self, original: &Message, position: Option<usize>, field: Field) {
+        let (deleted, old) = (
+            self.deleted.clone(),
+            position.and_then(|position| self.fields(original).nth(position)).cloned(),
+        );
+        self.delete(original, &position.into_iter().collect());
         let index = self.deleted.difference(&deleted).next().copied();
         self.tagged = match self.tagged.take() {
             Some(earlier) if Some(&earlier.field) == old.as_ref() => {
@@ -157,9 +159,9 @@ impl Version {
     pub(super) fn without_tag(&self) -> Self {
         let mut version = self.clone();
         if let Some(Tagged { field, original }) = version.tagged.take()
-            && let Some(place) = version.appended.iter().position(|own| *own == field)
+            && let Some(position) = version.appended.iter().position(|own| *own == field)
         {
-            version.appended.remove(place);
+            version.appended.remove(position);
             version.deleted.retain(|&index| Some(index) != original);
         }
         version
@@ -168,17 +170,17 @@ impl Version {
     pub(super) fn without_default_resent(&self) -> Self {
         let mut version = self.clone();
         for field in std::mem::take(&mut version.default_resent) {
-            if let Some(place) = version.prepended.iter().position(|own| *own == field) {
-                version.prepended.remove(place);
+            if let Some(position) = version.prepended.iter().position(|own| *own == field) {
+                version.prepended.remove(position);
             }
         }
         version
     }
 
-    /// Deletes the fields at these places in [`Self::fields`].
-    pub fn delete(&mut self, original: &Message, places: &BTreeSet<usize>) {
+    /// Deletes the fields at these positions in [`Self::fields`].
+    pub fn delete(&mut self, original: &Message, positions: &BTreeSet<usize>) {
         let count = self.base(original).fields.len();
-        let mut chosen = (0..).map(|place| places.contains(&place));
+        let mut chosen = (0..).map(|position| positions.contains(&position));
         self.prepended.retain(|_| chosen.next() != Some(true));
         for index in 0..count {
             if !self.deleted.contains(&index) && chosen.next() == Some(true) {

@@ -75,15 +75,15 @@ async fn accept(
     phase: watch::Receiver<Phase>,
     open: watch::Sender<usize>,
 ) {
-    let places = Arc::new(Semaphore::new(service.policy().config.milter.max_connections.get().min(1 << 24)));
+    let permits = Arc::new(Semaphore::new(service.policy().config.milter.max_connections.get().min(1 << 24)));
     loop {
-        let place = places.clone().acquire_owned().await;
+        let permit = permits.clone().acquire_owned().await;
         match listener.accept().await {
             Ok(stream) => {
                 let (service, phase, counted) = (service.clone(), phase.clone(), Counted::new(&open));
                 tokio::spawn(async move {
                     exchange::serve(stream, &service, phase).await;
-                    drop((counted, place));
+                    drop((counted, permit));
                 });
             }
             Err(error) => {

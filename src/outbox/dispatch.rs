@@ -85,9 +85,9 @@ struct UnderWay {
 impl Queue {
     fn start_one(&mut self) -> Option<Group> {
         loop {
-            let place =
+            let index =
                 self.waiting.iter().position(|group| self.is_mixed(group) || self.may_start(&group[0]))?;
-            let mut group = self.waiting.remove(place)?;
+            let mut group = self.waiting.remove(index)?;
             if !self.is_mixed(&group) {
                 let StoredCopy { owner, share, envelope, .. } = &group[0];
                 let sender = envelope.sender.clone();

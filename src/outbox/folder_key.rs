@@ -13,10 +13,10 @@ use std::path::Path;
 
 use crate::config::{Config, Folders};
 use crate::message::Field;
-use crate::message::compose::random_token;
 use crate::message::header::DELIVER_FIELD;
 use crate::text::diagnostic::Report;
 use crate::text::file::{TextFile, read_bytes};
+use crate::text::hex::random_token;
 
 const LENGTHS: std::ops::RangeInclusive<usize> = 16..=200;
 const FILE_LIMIT: u64 = 4096;

@@ -12,9 +12,9 @@ use tokio::sync::OnceCell;
 
 use crate::database;
 use crate::message::Field;
-use crate::message::compose::random_token;
 use crate::spool::Spool;
 use crate::system::clock::{DAY, Time};
+use crate::text::hex::random_token;
 
 pub const SEAL_FIELD: &str = "X-Sievegate-Seal";
 /// Longer than the five days for which Postfix keeps trying a filter that is down.
@@ -80,11 +80,11 @@ mod tests {
         #![proptest_config(seeded(512))]
 
         #[test]
-        fn no_changed_seal_holds(place in 1_usize..90, text in "[.0-9a-zA-Zé=-]{0,3}") {
+        fn no_changed_seal_holds(index in 1_usize..90, text in "[.0-9a-zA-Zé=-]{0,3}") {
             let (key, now) = (SealKey::new("one"), Time::now());
             let good = key.seal(now).raw_value().to_vec();
             let mut changed = good.clone();
-            changed.splice(place..=place, text.bytes());
+            changed.splice(index..=index, text.bytes());
             let field = Field::verbatim(SEAL_FIELD.as_bytes(), &changed);
             prop_assert_eq!(key.verify(&field, now).is_some(), changed == good);
         }

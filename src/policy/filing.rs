@@ -122,9 +122,9 @@ pub(super) fn as_received(policy: &Policy, message: &Message) -> Version {
 
 pub(super) fn remove_fields(version: &mut Version, message: &Message) {
     let found = version.fields(message).enumerate().filter(|(_, field)| field.is(DELIVER_FIELD));
-    let places: BTreeSet<usize> = found.map(|(place, _)| place).collect();
-    if !places.is_empty() {
-        version.delete(message, &places);
+    let indexes: BTreeSet<usize> = found.map(|(index, _)| index).collect();
+    if !indexes.is_empty() {
+        version.delete(message, &indexes);
     }
 }
 

@@ -133,7 +133,7 @@ pub struct Delivery {
     pub(super) admission: Option<AdmissionId>,
 }
 
-/// Where a delivery's address comes from. When two deliveries to one place are merged, the one whose variant is
+/// Where a delivery's address comes from. When two deliveries to one destination are merged, the one whose variant is
 /// listed first here is kept.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Addressing {
@@ -167,7 +167,7 @@ pub(super) struct GateId(pub usize);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct AdmissionId {
     pub gate: GateId,
-    pub place: usize,
+    pub index: usize,
 }
 
 #[derive(Clone, Debug, PartialEq)]

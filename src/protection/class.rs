@@ -204,13 +204,13 @@ impl Guard<'_> {
         let names = match names {
             Lookup::Found(names) => names,
             Lookup::Missing => vec![UNKNOWN_NAME.into()],
-            Lookup::Failed(_) => Vec::new(),
+            Lookup::CouldNotTell(_) => Vec::new(),
         };
         let standing = if let Some(standing) = by_address {
             standing
         } else if let Some(reason) = exemptions.iter().find_map(found) {
             Standing { may_forward, ..Standing::new(Class::WhiteHole, reason, None) }
-        } else if exemptions.iter().any(|lookup| matches!(lookup, Lookup::Failed(_))) {
+        } else if exemptions.iter().any(|lookup| matches!(lookup, Lookup::CouldNotTell(_))) {
             Standing::new(Class::Regular, "could not tell whether it is a white hole", None)
         } else if let Some(name) =
             names.iter().find(|name| self.lists().any(|lists| lists.blacklist_names.find(name).is_some()))
@@ -224,7 +224,7 @@ impl Guard<'_> {
                 ..Standing::new(Class::Blacklisted, format!("listed by {zone}"), None)
             }
         } else {
-            let failures = blocked.iter().filter(|lookup| matches!(lookup, Lookup::Failed(_))).count();
+            let failures = blocked.iter().filter(|lookup| matches!(lookup, Lookup::CouldNotTell(_))).count();
             Standing::new(
                 Class::Regular,
                 if failures > 0 {
@@ -235,7 +235,7 @@ impl Guard<'_> {
                 None,
             )
         };
-        Standing { is_doubtful: matches!(client, Lookup::Failed(_)), ..standing }
+        Standing { is_doubtful: matches!(client, Lookup::CouldNotTell(_)), ..standing }
     }
 
     /// The zone, if it lists `ip` with an answer that counts.
@@ -261,8 +261,8 @@ impl Guard<'_> {
     ) -> Lookup<String> {
         let names = match names {
             Lookup::Found(names) => names,
-            Lookup::Failed(why) if self.lists().any(|lists| !pick(lists).is_empty()) => {
-                return Lookup::Failed(why.clone());
+            Lookup::CouldNotTell(why) if self.lists().any(|lists| !pick(lists).is_empty()) => {
+                return Lookup::CouldNotTell(why.clone());
             }
             _ => return Lookup::Missing,
         };
@@ -274,7 +274,7 @@ impl Guard<'_> {
         {
             match if ip.is_ipv4() { self.dns.ipv4(name).await } else { self.dns.ipv6(name).await } {
                 Lookup::Found(addresses) if addresses.contains(&ip) => return Lookup::Found(name.clone()),
-                Lookup::Failed(why) => result = Lookup::Failed(why),
+                Lookup::CouldNotTell(why) => result = Lookup::CouldNotTell(why),
                 _ => {}
             }
         }

@@ -33,7 +33,7 @@ impl Party {
     }
 }
 
-/// One rate, and the place in which its counts are kept.
+/// One rate, and where its counts are kept.
 struct Counter {
     rate: Rate,
     space: Space,
@@ -80,9 +80,9 @@ impl Guard<'_> {
             }
         }
         let mut over = None;
-        for (place, (_, counter, key)) in counts.iter().enumerate() {
+        for (index, (_, counter, key)) in counts.iter().enumerate() {
             if self.count(counter, key, Count::Use).await == Allowance::Over {
-                over = Some(place);
+                over = Some(index);
                 break;
             }
         }

@@ -142,7 +142,7 @@ impl Guard<'_> {
                 {
                     return None;
                 }
-                Lookup::Failed(_) => {
+                Lookup::CouldNotTell(_) => {
                     return refuse(Reply::new(
                         451,
                         Cause::LOOKUP_FAILED,

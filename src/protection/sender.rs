@@ -159,7 +159,7 @@ impl Guard<'_> {
         match self.mail_hosts(name).await {
             Lookup::Found(_) => None,
             Lookup::Missing => refuse("The HELO name is not in DNS"),
-            Lookup::Failed(_) => Some(dns_is_down(Check::Helo, "the HELO name")),
+            Lookup::CouldNotTell(_) => Some(dns_is_down(Check::Helo, "the HELO name")),
         }
     }
 
@@ -183,7 +183,7 @@ impl Guard<'_> {
                     addresses.into_iter().take(MAX_HOSTS).map(|ip| (host.clone(), ip.to_canonical())),
                 ),
                 Lookup::Missing => {}
-                Lookup::Failed(why) => return Lookup::Failed(why),
+                Lookup::CouldNotTell(why) => return Lookup::CouldNotTell(why),
             }
         }
         Lookup::Found(found)
@@ -199,7 +199,7 @@ impl Guard<'_> {
             Lookup::Missing if address_literal(domain).is_none() => {
                 refuse(Cause::BAD_SENDER_DOMAIN, "The sender's domain does not exist")
             }
-            Lookup::Failed(_) => Some(dns_is_down(Check::SenderDomain, "the sender's domain")),
+            Lookup::CouldNotTell(_) => Some(dns_is_down(Check::SenderDomain, "the sender's domain")),
             _ => None,
         }
     }

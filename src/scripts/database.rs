@@ -60,11 +60,11 @@ type Scripts = HashMap<String, Vec<u8>>;
 fn scripts_of(sql: &mut dyn Sql, owners: &[String], name: &str) -> Result<Scripts, Error> {
     let mut scripts = Scripts::new();
     for owners in owners.chunks(OWNERS_IN_STATEMENT) {
-        let places: Vec<_> = (2..owners.len() + 2).map(|place| format!("${place}")).collect();
+        let placeholders: Vec<_> = (2..owners.len() + 2).map(|number| format!("${number}")).collect();
         let statement = format!(
             "SELECT shelves.owner, COALESCE((SELECT script FROM scripts WHERE scripts.owner = shelves.owner
                  AND name = COALESCE(NULLIF($1, ''), active)), ''::BYTEA) FROM shelves WHERE shelves.owner IN ({})",
-            places.join(", ")
+            placeholders.join(", ")
         );
         let params: Vec<_> =
             [name].into_iter().chain(owners.iter().map(String::as_str)).map(Param::Text).collect();

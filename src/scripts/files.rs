@@ -13,10 +13,10 @@ use super::known_folders::KnownFolders;
 use super::own_files::{self, NO_SCRIPT, OwnFiles};
 use super::template::{Template, file_name};
 use crate::config::Config;
-use crate::message::compose::digest;
 use crate::smtp::site::{Mailbox, Site};
 use crate::system::lookup::Lookup;
 use crate::text::file::Loader;
+use crate::text::hex::digest;
 
 const FILE_LIMIT: u64 = 4 << 20;
 /// Holds the name of the active script.

@@ -32,7 +32,7 @@ pub const FILE_LIMIT: u64 = 4 * MAX_SIZE as u64;
 fn unavailable(path: &Path, why: impl std::fmt::Display) -> Fetched {
     let name = display_name(path);
     metrics::lookup_failed(LookupKind::Script, &name, &why);
-    Fetched::Unavailable(format!("cannot read {name}: {why}"))
+    Fetched::CouldNotTell(format!("cannot read {name}: {why}"))
 }
 
 /// Warns of a list's item that is written as a pattern, since items are compared whole.
@@ -149,7 +149,7 @@ impl Library {
         let fetch = |subaddress| match template.locate(&self.folder, site, mailbox, subaddress) {
             Lookup::Found(located) => self.located(&located, privilege, own),
             Lookup::Missing => Fetched::None,
-            Lookup::Failed(why) => Fetched::Unavailable(why),
+            Lookup::CouldNotTell(why) => Fetched::CouldNotTell(why),
         };
         match subaddress.as_deref().map(|subaddress| fetch(Some(subaddress))) {
             None | Some(Fetched::None) => fetch(None),
@@ -190,7 +190,7 @@ impl Library {
         match text {
             Lookup::Found(text) => Some(text.map_or(Fetched::None, |text| self.text(name, &text, privilege))),
             Lookup::Missing => None,
-            Lookup::Failed(why) => Some(Fetched::Unavailable(format!("cannot fetch {name}: {why}"))),
+            Lookup::CouldNotTell(why) => Some(Fetched::CouldNotTell(format!("cannot fetch {name}: {why}"))),
         }
     }
 
@@ -254,16 +254,17 @@ impl Library {
 
     /// Compiles a script that has a name. It takes the place of any earlier script of that name in the cache.
     pub fn text(&self, name: &str, bytes: &[u8], privilege: Privilege) -> Fetched {
-        self.cached(CacheKey::Named(name.into()), privilege, Edition::Text(bytes.into()), |_| {
-            Some(Fetched::compile(name.into(), bytes.into(), privilege, self.reading()))
-        })
+        self.compiled(CacheKey::Named(name.into()), name, bytes, privilege)
     }
 
-    /// Compiles a script that is written in the table's entry at `place`.
-    pub fn in_entry(&self, place: &str, bytes: &[u8], privilege: Privilege) -> Fetched {
-        let text = Arc::<[u8]>::from(bytes);
-        self.cached(CacheKey::InTable(place.into(), text.clone()), privilege, Edition::Text(text), |_| {
-            Some(Fetched::compile(place.into(), bytes.into(), privilege, self.reading()))
+    /// Compiles a script that is written in a table's entry. `name` says where that is.
+    pub fn in_entry(&self, name: &str, bytes: &[u8], privilege: Privilege) -> Fetched {
+        self.compiled(CacheKey::InTable(name.into(), bytes.into()), name, bytes, privilege)
+    }
+
+    fn compiled(&self, key: CacheKey, name: &str, bytes: &[u8], privilege: Privilege) -> Fetched {
+        self.cached(key, privilege, Edition::Text(bytes.into()), |_| {
+            Some(Fetched::compile(name.into(), bytes.into(), privilege, self.reading()))
         })
     }
 
@@ -288,7 +289,7 @@ impl Library {
         let Some(fetched) = blocking::run(|| fetch(earlier.as_ref())) else {
             return earlier.map_or(Fetched::None, |earlier| earlier.fetched);
         };
-        if is_settled && !matches!(fetched, Fetched::Unavailable(_)) {
+        if is_settled && !matches!(fetched, Fetched::CouldNotTell(_)) {
             let bytes = if let Fetched::Script(script) = &fetched { script.memory() } else { 1024 };
             let bytes = bytes + if let Edition::Text(text) = &edition { text.len() } else { 0 };
             self.cache.lock().insert(

@@ -151,7 +151,7 @@ impl<'a> Resolver<'a> {
                 format!("`{name}` has an error at {}: {}", error.place.location, error.cause),
                 error.cure.to_string(),
             ),
-            (Some(Fetched::Unavailable(why)), _) => (why, "make it readable".into()),
+            (Some(Fetched::CouldNotTell(why)), _) => (why, "make it readable".into()),
             _ if is_optional => return None,
             (_, Some(path)) => (missing, format!("correct the name, or write {}", display_name(path))),
             (_, None) => (missing, "set `global` under [sieve]".into()),

@@ -61,7 +61,7 @@ async fn run_heavy(
     // owner's earlier runs is charged to the share too.
     let is_wait_charged = queue == Queue::OthersWait && !is_early;
     let longest_wait = if is_wait_charged { Duration::from_nanos(share.work_left(settings)) } else { DAY };
-    let place = turns.wait_for_owner(&owner, latest.min(started + longest_wait)).await;
+    let turn = turns.wait_for_owner(&owner, latest.min(started + longest_wait)).await;
     if is_wait_charged {
         share.spend(started.elapsed(), settings);
     }
@@ -71,7 +71,7 @@ async fn run_heavy(
     }
     let limit = if is_early { left.min(EARLY_WORK) } else { left };
     let work = Work::new(limit, inputs.deadline).at_pace(turns);
-    let run = turns.drive(place?, latest, sieve::run(program, inputs, personal, edits, share, work)).await?;
+    let run = turns.drive(turn?, latest, sieve::run(program, inputs, personal, edits, share, work)).await?;
     (!run.is_out_of_work || limit == left).then_some(run)
 }
 

@@ -9,12 +9,12 @@ use std::time::Duration;
 use serde::Serialize;
 
 use crate::database::{Conditions, Database, Result, Row, Schema, Sql, like_literal, params};
-use crate::message::compose::digest;
 use crate::smtp::site::{Domains, MailboxKey};
 use crate::spool::{StoredCopy, new_id};
 use crate::system::clock::Time;
 use crate::system::metrics::{LookupKind, lookup_failed};
 use crate::text::escape::{Escaped, clip};
+use crate::text::hex::digest;
 use crate::text::named_enum;
 use crate::text::names::search_terms;
 

@@ -64,7 +64,7 @@ async fn digest_for(
     let (site, spool, mailbox) = (&policy.site, &stores.spool, policy.site.mailbox_named(due.owner.as_str()));
     match is_personal_mailbox(policy, &mailbox.address).await {
         Lookup::Found(()) if !stores.rules().of(due.owner.clone()).await?.declines_digest => {}
-        Lookup::Failed(why) => return Err(Error::Io(why)),
+        Lookup::CouldNotTell(why) => return Err(Error::Io(why)),
         _ => return Ok(None),
     }
     let filter = Filter {

@@ -28,8 +28,9 @@ pub async fn take_in_embedded(cluster: &Database, config: &Config) -> Result<u64
                 rows.push(row.rest());
             }
             let Some(width) = rows.first().map(Vec::len) else { break };
-            let places: Vec<_> = (1..=width).map(|number| format!("${number}")).collect();
-            let insert = format!("INSERT INTO {table} VALUES ({}) ON CONFLICT DO NOTHING", places.join(", "));
+            let placeholders: Vec<_> = (1..=width).map(|number| format!("${number}")).collect();
+            let insert =
+                format!("INSERT INTO {table} VALUES ({}) ON CONFLICT DO NOTHING", placeholders.join(", "));
             let write = move |sql: &mut dyn Sql| {
                 let each = |row: &Vec<Value>| sql.execute(&insert, &Value::as_params(row));
                 rows.iter().map(each).sum::<database::Result<u64>>()

@@ -4,9 +4,9 @@ use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use tokio::sync::OnceCell;
 
 use crate::database::Result;
-use crate::message::compose::{digest, random_token};
 use crate::spool::Spool;
 use crate::system::clock::Time;
+use crate::text::hex::{digest, random_token};
 
 /// What a link does. Its token is valid for only one of these purposes.
 #[derive(Clone, Copy)]

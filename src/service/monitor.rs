@@ -30,7 +30,7 @@ async fn metrics(State((service, _)): Shared) -> impl IntoResponse {
     service.health.update_metrics();
     match service.stores.spool.totals().await {
         Ok(totals) => {
-            for state in CopyState::ALL {
+            for state in CopyState::LISTED {
                 let count =
                     totals.copies.iter().find(|(other, _)| *other == state).map_or(0, |(_, count)| *count);
                 METRICS.spool_copies.get_or_create(&[("state", state.name())]).set(count);
@@ -50,12 +50,12 @@ async fn metrics(State((service, _)): Shared) -> impl IntoResponse {
 async fn ready(State((service, stop)): Shared) -> (StatusCode, String) {
     let is_draining = *stop.borrow();
     let failures = service.health.failures();
-    let trouble = match service.probe_spool().await {
+    let trouble = match service.trouble_of_spool().await {
         _ if is_draining => "draining".into(),
-        Err(error) => format!("the spool cannot be written: {error}"),
-        Ok(()) if service.stores.outbox.relay_is_down() => "the relay is down".into(),
-        Ok(()) if service.health.is_unfit_for_mail() => "a chore keeps failing".into(),
-        Ok(()) => return (StatusCode::OK, format!("ready\n{failures}")),
+        Some(trouble) => trouble,
+        None if service.stores.outbox.relay_is_down() => "the relay is down".into(),
+        None if service.health.is_unfit_for_mail() => "a chore keeps failing".into(),
+        None => return (StatusCode::OK, format!("ready\n{failures}")),
     };
     (StatusCode::SERVICE_UNAVAILABLE, format!("{trouble}\n{failures}"))
 }

@@ -123,9 +123,12 @@ impl Service {
         self.stores.spool.promise_room(&[], &self.policy().config.filter_discard).map(drop)
     }
 
-    /// Whether a copy could be retained now.
-    pub(super) async fn probe_spool(&self) -> database::Result<()> {
-        self.check_room()?;
-        self.stores.spool.probe().await
+    /// Says why no copy could be retained now, if that is so.
+    pub(super) async fn trouble_of_spool(&self) -> Option<String> {
+        let probe = async {
+            self.check_room()?;
+            self.stores.spool.probe().await
+        };
+        probe.await.err().map(|error| format!("the spool cannot be written: {error}"))
     }
 }

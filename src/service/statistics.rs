@@ -1,6 +1,7 @@
 //! How often each rule gave each verdict, by the hour, for the console's chart.
 
 use std::collections::HashMap;
+use std::fmt::{self, Display};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -17,7 +18,7 @@ pub const HOUR_MILLIS: i64 = 3_600_000;
 const MAX_RULES: usize = 500;
 
 /// Starts the stored name of a verdict that was given in observe mode, and so was not carried out.
-pub const OBSERVED: &str = "would ";
+const OBSERVED: &str = "would ";
 
 #[derive(PartialEq, Eq, Hash)]
 struct Key {
@@ -42,10 +43,30 @@ pub fn count(verdict: Verdict, rule: &Rule, is_observed: bool) {
 
 pub struct Statistics {
     /// The start of an hour, a verdict and its count.
-    pub hours: Vec<(Time, String, i64)>,
+    pub hours: Vec<(Time, Counted, i64)>,
     /// A rule, a verdict and its count, the most frequent first. A rule that the site has named goes by its name, so
     /// that its count goes on when its line moves.
-    pub rules: Vec<(String, String, i64)>,
+    pub rules: Vec<(String, Counted, i64)>,
+}
+
+/// A verdict as the tally has it.
+pub struct Counted {
+    pub verdict: String,
+    /// It was given in observe mode, and so was not carried out.
+    pub is_observed: bool,
+}
+
+impl Counted {
+    fn of_stored(text: &str) -> Self {
+        let observed = text.strip_prefix(OBSERVED);
+        Self { verdict: observed.unwrap_or(text).into(), is_observed: observed.is_some() }
+    }
+}
+
+impl Display for Counted {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", if self.is_observed { OBSERVED } else { "" }, self.verdict)
+    }
 }
 
 /// The counts that have been saved.
@@ -56,7 +77,7 @@ impl Tally<'_> {
     pub(super) async fn save(self) -> Result<()> {
         let row = |(Key { verdict, is_observed, rule }, count)| {
             let rule = rule.name_given_by_the_site().map_or_else(|| rule.to_string(), ToString::to_string);
-            (format!("{}{verdict}", if is_observed { OBSERVED } else { "" }), rule, count)
+            (Counted { verdict: verdict.into(), is_observed }.to_string(), rule, count)
         };
         let (mut rows, now): (Vec<_>, _) = (UNSAVED.lock().drain().map(row).collect(), Time::now());
         if rows.is_empty() {
@@ -83,11 +104,11 @@ impl Tally<'_> {
             let hours = sql
                 .query(by_hour, params![since])?
                 .into_iter()
-                .map(|mut row| Ok((row.time()?, row.text()?, row.int()?)));
+                .map(|mut row| Ok((row.time()?, Counted::of_stored(&row.text()?), row.int()?)));
             let rules = sql
                 .query(by_rule, params![since])?
                 .into_iter()
-                .map(|mut row| Ok((row.text()?, row.text()?, row.int()?)));
+                .map(|mut row| Ok((row.text()?, Counted::of_stored(&row.text()?), row.int()?)));
             Ok(Statistics { hours: hours.collect::<Result<_>>()?, rules: rules.collect::<Result<_>>()? })
         };
         self.0.read(read).await

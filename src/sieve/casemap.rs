@@ -72,7 +72,7 @@ impl Coded {
             [byte] if c.is_ascii() || byte.is_ascii_alphanumeric() => *byte,
             bytes => alphabet
                 .binary_search_by(|known| known[..].cmp(bytes))
-                .map_or(OTHER, |place| 128 + place as u8),
+                .map_or(OTHER, |index| 128 + index as u8),
         };
         let text: String = lenient_text(value).nfc().collect();
         Ok(Self {

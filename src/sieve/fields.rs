@@ -17,7 +17,7 @@ use crate::message::{Field, Version};
 pub const INDEX: &[TagGroup] = &[("index", Takes::Number, &["index"]), ("index", Takes::Nothing, &["last"])];
 pub const MIME: &[TagGroup] = &[("mime", Takes::Nothing, &["mime", "anychild"])];
 
-/// The fields that were found, each with its place in its part's header.
+/// The fields that were found, each with its index in its part's header.
 type Named<'a> = SmallVec<[(usize, &'a Field); 2]>;
 
 pub struct Fields {
@@ -112,9 +112,9 @@ impl Fields {
             for name in &names {
                 let added = if part == 0 { on_top(name) } else { None };
                 found.extend(added.map(|field| (0, field)));
-                for (place, field) in head.clone().enumerate().filter(|(_, field)| field.is(name)) {
+                for (index, field) in head.clone().enumerate().filter(|(_, field)| field.is(name)) {
                     if !added.is_some_and(|added| delivery_fields::gives_way(field, added)) {
-                        found.push((place, field));
+                        found.push((index, field));
                     }
                 }
                 if found.len() > MAX_VALUES {
@@ -138,7 +138,7 @@ impl Fields {
     ) -> Step<impl Iterator<Item = (usize, impl Iterator<Item = &'a Field> + Clone + use<'a>)> + use<'a>>
     {
         let (version, message, current) = (machine.version(), machine.base(), machine.current_part());
-        let (parts, places) = match self.scope {
+        let (parts, indexes) = match self.scope {
             PartScope::Message => (&[][..], 0..1),
             PartScope::Part if current == 0 => (&[][..], 0..1),
             scope => {
@@ -148,12 +148,12 @@ impl Fields {
             }
         };
         let in_parts: usize =
-            parts.iter().take(places.end).skip(places.start).map(|part| 4 + part.fields.len()).sum();
-        let in_header = if places.start == 0 { version.field_count(machine.inputs.message) } else { 0 };
+            parts.iter().take(indexes.end).skip(indexes.start).map(|part| 4 + part.fields.len()).sum();
+        let in_header = if indexes.start == 0 { version.field_count(machine.inputs.message) } else { 0 };
         machine.work.spend(3 * (in_header + in_parts).saturating_mul(self.names.len()))?;
-        Ok(places.map(move |place| match place {
+        Ok(indexes.map(move |index| match index {
             0 => (0, version.edit(&message.fields)),
-            _ => (place, Version::ORIGINAL.edit(&parts[place].fields)),
+            _ => (index, Version::ORIGINAL.edit(&parts[index].fields)),
         }))
     }
 }

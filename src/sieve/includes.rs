@@ -22,7 +22,7 @@ pub enum Fetched {
     /// The script does not compile.
     Broken(Arc<Diagnostic>),
     /// The store could not tell whether there is a script. That has been logged and counted.
-    Unavailable(String),
+    CouldNotTell(String),
 }
 
 impl Fetched {

@@ -164,9 +164,9 @@ impl Interpreter<'_> {
             Break::Return => Ok(false),
             Break::Stop(stop) => Err(stop),
             Break::LookUp(address) => {
-                Err(Stop::Unavailable { cause: format!("{address} was not looked up"), at })
+                Err(Stop::CouldNotTell { cause: format!("{address} was not looked up"), at })
             }
-            Break::Unavailable(cause) => Err(Stop::Unavailable { cause, at }),
+            Break::CouldNotTell(cause) => Err(Stop::CouldNotTell { cause, at }),
             Break::Error(cause) => {
                 Err(Stop::Failed { cause: clip(&cause, LONGEST_CAUSE).into(), at, is_at_limit: false })
             }
@@ -240,7 +240,7 @@ impl Interpreter<'_> {
                 let (cause, at) = (error.cause.clone(), error.place.location.clone());
                 return Err(Break::Stop(Stop::Failed { cause, at, is_at_limit: false }));
             }
-            Fetched::Unavailable(why) => return Err(Break::Unavailable(why)),
+            Fetched::CouldNotTell(why) => return Err(Break::CouldNotTell(why)),
         };
         let is_open = self.including.contains(script.name()) || self.scripts[0].name() == script.name();
         if (!self.included.insert(script.name().clone()) || is_open) && inclusion.once {
@@ -268,7 +268,7 @@ impl Interpreter<'_> {
 async fn look_up_people(address: Address, machine: &mut Machine<'_>) -> Step<()> {
     machine.work.spend(100_000)?;
     let people = machine.inputs.directory.people_behind(&address).await;
-    let people = people.map_err(|CouldNotTell(why)| Break::Unavailable(why))?;
+    let people = people.map_err(|CouldNotTell(why)| Break::CouldNotTell(why))?;
     machine.work.spend(200 * people.len())?;
     machine.groups.learn(address, people);
     Ok(())

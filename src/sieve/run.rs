@@ -88,6 +88,6 @@ impl Run {
 impl Stop {
     /// For a script that could not be started in time.
     pub fn late(script: &Script) -> Self {
-        Self::Unavailable { cause: LATE.into(), at: script.file.location(0) }
+        Self::CouldNotTell { cause: LATE.into(), at: script.file.location(0) }
     }
 }

@@ -17,7 +17,7 @@ pub enum Break {
     Error(String),
     /// The message is too large or too deep for the operation to finish.
     AtLimit(String),
-    Unavailable(String),
+    CouldNotTell(String),
     OutOfWork,
     /// The operation is to be performed again, once the people behind this address are known.
     LookUp(Address),
@@ -36,7 +36,7 @@ impl From<Halt> for Break {
     fn from(halt: Halt) -> Self {
         match halt {
             Halt::OverLimit => Self::OutOfWork,
-            Halt::Late => Self::Unavailable(LATE.into()),
+            Halt::Late => Self::CouldNotTell(LATE.into()),
         }
     }
 }
@@ -59,7 +59,7 @@ impl From<std::io::Error> for Break {
 impl From<MimeError> for Break {
     fn from(error: MimeError) -> Self {
         match error {
-            MimeError::Io(_) => Self::Unavailable(error.to_string()),
+            MimeError::Io(_) => Self::CouldNotTell(error.to_string()),
             MimeError::TooDeep | MimeError::TooMany => Self::AtLimit(error.to_string()),
         }
     }
@@ -72,7 +72,7 @@ pub enum Stop {
     /// The script is at fault, or with `is_at_limit` the message may be: it has led the script to one of our limits.
     Failed { cause: String, at: Location, is_at_limit: bool },
     /// Something that the script needs could not be fetched.
-    Unavailable { cause: String, at: Location },
+    CouldNotTell { cause: String, at: Location },
 }
 
 /// Limits on the number and total size of the values that one test looks at.

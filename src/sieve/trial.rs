@@ -53,8 +53,8 @@ impl OpenTrial {
             would.push("override".into());
         }
         match broken_off {
-            Some(Break::Error(cause) | Break::AtLimit(cause) | Break::Unavailable(cause))
-            | Some(Break::Stop(Stop::Failed { cause, .. } | Stop::Unavailable { cause, .. })) => {
+            Some(Break::Error(cause) | Break::AtLimit(cause) | Break::CouldNotTell(cause))
+            | Some(Break::Stop(Stop::Failed { cause, .. } | Stop::CouldNotTell { cause, .. })) => {
                 would = vec![format!("fail: {cause}")]
             }
             Some(Break::OutOfWork) => would = vec!["fail: it takes too long".into()],

@@ -19,29 +19,31 @@ use crate::tracking::{About, Record};
 pub(super) const DAMAGED: &str =
     "its row in the spool is damaged; `held show --raw` may still give the message";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, clap::ValueEnum)]
-#[serde(rename_all = "lowercase")]
-pub enum CopyState {
-    /// Retained for a time. Its recipient may release it.
-    Discarded,
-    /// Retained for a time. Only an administrator may release it.
-    Jettisoned,
-    /// Rejected by this recipient while others took the message.
-    Rejected,
-    /// Kept until someone releases or deletes it.
-    Held,
-    /// At a list's gate, or waiting for approval. Only an answer to its notice moves it on.
-    Waiting,
-    /// A ticket's notice whose turn has not come. No listing shows it.
-    #[value(skip)]
-    Parked,
-    /// In the outbox, on its way to the MTA.
-    Outgoing,
+named_enum! {
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, clap::ValueEnum)]
+    #[serde(rename_all = "lowercase")]
+    pub enum CopyState {
+        /// Retained for a time. Its recipient may release it.
+        Discarded = "discarded",
+        /// Retained for a time. Only an administrator may release it.
+        Jettisoned = "jettisoned",
+        /// Rejected by this recipient while others took the message.
+        Rejected = "rejected",
+        /// Kept until someone releases or deletes it.
+        Held = "held",
+        /// At a list's gate, or waiting for approval. Only an answer to its notice moves it on.
+        Waiting = "waiting",
+        /// A ticket's notice whose turn has not come. No listing shows it.
+        #[value(skip)]
+        Parked = "parked",
+        /// In the outbox, on its way to the MTA.
+        Outgoing = "outgoing",
+    }
 }
 
 impl CopyState {
     /// Every state but `Parked`.
-    pub const ALL: [Self; 6] =
+    pub const LISTED: [Self; 6] =
         [Self::Discarded, Self::Jettisoned, Self::Rejected, Self::Held, Self::Waiting, Self::Outgoing];
 
     /// The states of the copies that an administrator can release or delete.
@@ -50,29 +52,13 @@ impl CopyState {
     pub fn is_retained(self) -> bool {
         matches!(self, Self::Discarded | Self::Jettisoned | Self::Rejected)
     }
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Discarded => "discarded",
-            Self::Jettisoned => "jettisoned",
-            Self::Rejected => "rejected",
-            Self::Held => "held",
-            Self::Waiting => "waiting",
-            Self::Parked => "parked",
-            Self::Outgoing => "outgoing",
-        }
-    }
 }
 
 impl FromStr for CopyState {
     type Err = Error;
 
     fn from_str(name: &str) -> Result<Self> {
-        Self::ALL
-            .into_iter()
-            .chain([Self::Parked])
-            .find(|state| state.name() == name)
-            .ok_or(Error::DamagedRow)
+        Self::named(name).ok_or(Error::DamagedRow)
     }
 }
 

@@ -60,5 +60,5 @@ pub fn new_id() -> String {
 fn id_of(time: Time, count: u32) -> String {
     const DIGITS: &[u8; 32] = b"0123456789abcdefghjkmnpqrstvwxyz";
     let number = (time.0 as u128) << 30 | u128::from(count);
-    (0..15).rev().map(|place| char::from(DIGITS[(number >> (5 * place)) as usize & 31])).collect()
+    (0..15).rev().map(|digit| char::from(DIGITS[(number >> (5 * digit)) as usize & 31])).collect()
 }

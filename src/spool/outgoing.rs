@@ -39,7 +39,7 @@ impl Spool {
             return Ok(Vec::new());
         }
         let kinds: Vec<_> = kinds.iter().map(|kind| format!("'{}'", kind.name())).collect();
-        let not_busy: String = (0..busy.len()).map(|place| format!(" AND owner <> ${}", place + 6)).collect();
+        let not_busy: String = (0..busy.len()).map(|index| format!(" AND owner <> ${}", index + 6)).collect();
         let ready =
             format!("due <= $1 AND lease <= $2 AND turn <= $5 AND kind IN ({}){not_busy}", kinds.join(", "));
         let numbers = [due_by.0, now.0, (now + LEASE).0, limit, last_turn].map(Value::Int);

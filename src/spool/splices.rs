@@ -1,6 +1,6 @@
-//! The stored form of the places where a mail's head takes runs of fields from a header that it shares with others.
+//! The stored form of splices, by which a mail's head takes runs of fields from a header that it shares with others.
 //!
-//! Each place is written as `OFFSET:START-END`, with spaces between them. The shared header is piece 0 of the body.
+//! Each splice is written as `OFFSET:START-END`, with spaces between them. The shared header is piece 0 of the body.
 
 use crate::database::{Error, Result};
 use crate::message::Splice;

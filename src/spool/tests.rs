@@ -44,7 +44,7 @@ pub async fn behaves(spool: &Spool) {
     );
     assert_eq!(spool.totals().await.unwrap().bytes as u64, edited.size());
 
-    let all = Filter { states: CopyState::ALL.into(), limit: 10, ..Filter::default() };
+    let all = Filter { states: CopyState::LISTED.into(), limit: 10, ..Filter::default() };
     let list = async |filter| spool.list(filter).await.unwrap();
     assert_eq!(list(Filter { words: Some("100% OFF".into()), ..all.clone() }).await.len(), 3);
     assert_eq!(list(Filter { words: Some("1%f".into()), ..all.clone() }).await.len(), 0);
@@ -97,7 +97,7 @@ async fn trims_fairly(spool: &Spool, now: Time) {
             spool.commit(vec![copy], now).await.unwrap();
         }
     }
-    let all = Filter { states: CopyState::ALL.into(), limit: 100, ..Filter::default() };
+    let all = Filter { states: CopyState::LISTED.into(), limit: 100, ..Filter::default() };
     let left = async || {
         spool.list(all.clone()).await.unwrap().into_iter().rev().map(|copy| copy.id).collect::<Vec<_>>()
     };

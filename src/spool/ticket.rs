@@ -8,9 +8,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::id::CopyId;
-use crate::message::compose::{digest, random_token};
 use crate::smtp::site::MailboxKey;
 use crate::system::clock::Time;
+use crate::text::hex::{digest, random_token};
 
 /// 128 random bits. Whoever has one may answer one notice, once.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -61,7 +61,7 @@ mod tests {
     fn every_character_keeps_its_released_form() {
         let all: String = ('\0'..=char::MAX).collect();
         assert_eq!(
-            crate::message::compose::digest(&quoted(&all)),
+            crate::text::hex::digest(&quoted(&all)),
             "29e7370e7288dc467d47b81d2b5c9740d2b48fd6b0903ea9786495ba18a04a32"
         );
     }

@@ -28,8 +28,8 @@ pub use self::redis::Redis;
 use self::redis::Trouble;
 pub use self::space::Space;
 use crate::database::{Database, Result, Sql};
-use crate::message::compose::digest;
 use crate::system::clock::Time;
+use crate::text::hex::digest;
 
 const FILE: &str = "state.db";
 const LONGEST_KEY: usize = 200;

@@ -8,7 +8,7 @@ pub enum Lookup<T> {
     Found(T),
     Missing,
     /// The look-up could not tell, for this reason. The failure is already logged and counted.
-    Failed(String),
+    CouldNotTell(String),
 }
 
 /// A failed look-up as an error, for code that passes it on with `?`. It is already logged and counted.
@@ -21,7 +21,7 @@ impl<T> Lookup<T> {
         match self {
             Self::Found(found) => Ok(Some(found)),
             Self::Missing => Ok(None),
-            Self::Failed(why) => Err(CouldNotTell(why)),
+            Self::CouldNotTell(why) => Err(CouldNotTell(why)),
         }
     }
 
@@ -33,7 +33,7 @@ impl<T> Lookup<T> {
         match self {
             Self::Found(found) => next(found),
             Self::Missing => Lookup::Missing,
-            Self::Failed(why) => Lookup::Failed(why),
+            Self::CouldNotTell(why) => Lookup::CouldNotTell(why),
         }
     }
 
@@ -42,14 +42,14 @@ impl<T> Lookup<T> {
         match self {
             Self::Found(value) => found(value),
             Self::Missing => "nothing".into(),
-            Self::Failed(why) => format!("could not tell: {why}"),
+            Self::CouldNotTell(why) => format!("could not tell: {why}"),
         }
     }
 
     /// Logs and counts the failure.
     pub fn failed(kind: LookupKind, subject: &str, why: impl std::fmt::Display) -> Self {
         lookup_failed(kind, subject, &why);
-        Self::Failed(why.to_string())
+        Self::CouldNotTell(why.to_string())
     }
 }
 
@@ -61,7 +61,7 @@ impl<T> From<Option<T>> for Lookup<T> {
 
 impl<T> From<Result<Option<T>, CouldNotTell>> for Lookup<T> {
     fn from(result: Result<Option<T>, CouldNotTell>) -> Self {
-        result.map_or_else(|CouldNotTell(why)| Self::Failed(why), Self::from)
+        result.map_or_else(|CouldNotTell(why)| Self::CouldNotTell(why), Self::from)
     }
 }
 
@@ -74,7 +74,7 @@ mod tests {
         for (lookup, result) in [
             (Lookup::Found(1), Ok(Some(1))),
             (Lookup::Missing, Ok(None)),
-            (Lookup::Failed("no answer".into()), Err(CouldNotTell("no answer".into()))),
+            (Lookup::CouldNotTell("no answer".into()), Err(CouldNotTell("no answer".into()))),
         ] {
             assert_eq!(lookup.clone().known(), result);
             assert_eq!(Lookup::from(result), lookup);

@@ -6,6 +6,7 @@ pub mod clock;
 pub mod disk;
 pub mod faults;
 pub mod future;
+pub mod heap;
 pub mod limits;
 pub mod lookup;
 pub mod metrics;

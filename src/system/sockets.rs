@@ -26,10 +26,10 @@ impl Inherited {
     pub fn from_systemd() -> io::Result<Self> {
         let mut given = ListenFd::from_env();
         let mut sockets = Vec::new();
-        for place in 0..given.len() {
-            match given.take_tcp_listener(place) {
+        for index in 0..given.len() {
+            match given.take_tcp_listener(index) {
                 Ok(listener) => sockets.extend(listener.map(Socket::from)),
-                Err(_) => sockets.extend(given.take_unix_listener(place)?.map(Socket::from)),
+                Err(_) => sockets.extend(given.take_unix_listener(index)?.map(Socket::from)),
             }
         }
         Ok(Self(sockets))
@@ -37,8 +37,8 @@ impl Inherited {
 
     pub fn take(&mut self, is_wanted: impl Fn(&SockAddr) -> bool) -> io::Result<Option<Socket>> {
         let has_address = |socket: &Socket| socket.local_addr().is_ok_and(|address| is_wanted(&address));
-        let Some(place) = self.0.iter().position(has_address) else { return Ok(None) };
-        let socket = self.0.remove(place);
+        let Some(index) = self.0.iter().position(has_address) else { return Ok(None) };
+        let socket = self.0.remove(index);
         socket.set_nonblocking(true)?;
         Ok(Some(socket))
     }

@@ -3,6 +3,7 @@
 pub mod diagnostic;
 pub mod escape;
 pub mod file;
+pub mod hex;
 pub mod invisible;
 mod named_enum;
 pub mod names;

@@ -50,11 +50,11 @@ impl Rule {
 /// may be left out. Nothing else matches in part, so a search for line 4 never finds line 40.
 pub fn is_rule_called(stored: &str, given_name: &str, wanted: &str) -> bool {
     let [stored, given_name, wanted] = [stored, given_name, wanted.trim()].map(str::to_lowercase);
-    let place = format!("{stored}:");
+    let with_colon = format!("{stored}:");
     given_name == wanted
         || format!("{stored} at ").starts_with(&format!("{wanted} at "))
-        || place.contains(&format!(" at {wanted}:"))
-        || place.contains(&format!("/{wanted}:"))
+        || with_colon.contains(&format!(" at {wanted}:"))
+        || with_colon.contains(&format!("/{wanted}:"))
 }
 
 impl Display for Rule {

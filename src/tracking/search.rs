@@ -1,6 +1,6 @@
 //! Finds records, newest first.
 
-use super::filter::{may_hold, places_of_key, places_of_word};
+use super::filter::{bits_of_key, bits_of_word, may_hold};
 use super::packing::unpack;
 use super::record::{Band, Record};
 use super::store::Tracking;
@@ -35,12 +35,12 @@ pub struct Search {
     pub limit: usize,
 }
 
-/// A search that is ready to run: its texts are case-folded, and `places` holds the filter bits that a block must have.
+/// A search that is ready to run: its texts are case-folded, and `bits` holds the filter bits that a block must have.
 struct Wanted {
     search: Search,
     owner: Option<String>,
     terms: Vec<String>,
-    places: Vec<usize>,
+    bits: Vec<usize>,
     /// The longest text that every match has.
     needle: String,
 }
@@ -68,14 +68,14 @@ impl Wanted {
         let parts = [&*search.to, &search.from, name_of(&search.login)];
         let terms = search_terms(&search.words);
         let words: Vec<_> = terms.iter().map(String::as_str).chain(parts).collect();
-        let places = keys
+        let bits = keys
             .iter()
-            .flat_map(|key| places_of_key(key))
-            .chain(words.iter().flat_map(|word| places_of_word(word)))
+            .flat_map(|key| bits_of_key(key))
+            .chain(words.iter().flat_map(|word| bits_of_word(word)))
             .collect();
         let needle =
             words.iter().chain(&keys).max_by_key(|text| text.len()).map_or("", |text| text).to_owned();
-        Self { search, owner, terms, places, needle }
+        Self { search, owner, terms, bits, needle }
     }
 
     fn matches(&self, line: &str) -> bool {
@@ -152,7 +152,7 @@ impl Wanted {
                 if found.len() >= limit && found.last().is_none_or(|last| last.time > newest) {
                     return Ok(found);
                 }
-                if may_hold(&row.bytes()?, &self.places) {
+                if may_hold(&row.bytes()?, &self.bits) {
                     found.extend(self.records_in(sql, &id)?);
                     found.sort_by_key(|record| std::cmp::Reverse(record.time));
                     // Keep all records with the same time as the last one, because the next page starts before that
@@ -191,7 +191,7 @@ mod tests {
             }
             let wanted = Wanted::new(Search { words: word.to_uppercase(), ..Search::default() });
             let plain: Vec<_> = (0..subjects.len()).filter(|&number| fold_words(&subjects[number]).contains(&fold_words(&word))).collect();
-            prop_assert!(plain.is_empty() || may_hold(&filter::of(&words), &wanted.places));
+            prop_assert!(plain.is_empty() || may_hold(&filter::of(&words), &wanted.bits));
             prop_assert_eq!(wanted.lines_in(words.as_bytes()), plain);
         }
     }

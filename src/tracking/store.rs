@@ -6,9 +6,9 @@ use super::packing::{pack, unpack};
 use super::record::Record;
 use super::{filter, queue};
 use crate::database::{Database, Error, Result, Schema, Sql, params};
-use crate::message::compose::random_token;
 use crate::system::clock::Time;
 use crate::system::metrics::METRICS;
+use crate::text::hex::random_token;
 
 pub const SCHEMA: Schema = Schema {
     name: "tracking",

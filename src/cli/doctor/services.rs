@@ -42,7 +42,7 @@ pub async fn examine(policy: &Policy, findings: &mut Findings) {
         let postmaster = policy.site.mailbox(&policy.site.postmaster());
         let answers = async {
             match ldap.user(&postmaster, &["1.1"], Freshness::Fresh).await {
-                Lookup::Failed(why) => bail!("{why}; check [ldap]"),
+                Lookup::CouldNotTell(why) => bail!("{why}; check [ldap]"),
                 _ => Ok("it answers".into()),
             }
         };
@@ -123,11 +123,11 @@ async fn dns(policy: &Policy) -> Result<String> {
         bail!("there is no resolver ({why}); set `servers` under [dns]");
     }
     let dns = policy.dns.until(tokio::time::Instant::now() + policy.config.dns.deadline.0);
-    if let Lookup::Failed(why) = dns.mail_exchangers(&policy.site.primary).await {
+    if let Lookup::CouldNotTell(why) = dns.mail_exchangers(&policy.site.primary).await {
         bail!("cannot look up {} ({why}); check `servers` under [dns]", policy.site.primary);
     }
     // Look up an outside name too, because a server that does not recurse may still answer for the site's own domain.
-    if let Lookup::Failed(why) = dns.texts(OUTSIDE_NAME).await {
+    if let Lookup::CouldNotTell(why) = dns.texts(OUTSIDE_NAME).await {
         bail!("cannot look up other domains ({why}); name a resolver that recurses as `servers` under [dns]");
     }
     // RFC 5782 §5: every list holds 127.0.0.2, and none holds 127.0.0.1.
@@ -135,7 +135,7 @@ async fn dns(policy: &Policy) -> Result<String> {
         match (dns.listing([127, 0, 0, 2].into(), zone).await, dns.listing([127, 0, 0, 1].into(), zone).await)
         {
             (Lookup::Found(_), Lookup::Missing) => {}
-            (Lookup::Failed(why), _) => {
+            (Lookup::CouldNotTell(why), _) => {
                 bail!("{zone} does not work ({why}); many lists refuse public resolvers")
             }
             _ => {
@@ -147,7 +147,7 @@ async fn dns(policy: &Policy) -> Result<String> {
         let ask = |last: u8| dns.allow_listing([127, 0, 0, last].into(), zone);
         match (ask(2).await, ask(1).await) {
             (Lookup::Found(Listing::Codes(_)), Lookup::Missing) => {}
-            (Lookup::Failed(why), _) => {
+            (Lookup::CouldNotTell(why), _) => {
                 bail!("{zone} does not work ({why}); many lists refuse public resolvers")
             }
             (Lookup::Found(Listing::Odd(answer)), _) => {

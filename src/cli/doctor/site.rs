@@ -46,7 +46,7 @@ async fn domains(mta: Mta<'_>, site: &Site, postfix: &Postfix, findings: &mut Fi
     for domain in mta.config.site.domains.iter().map(|domain| domain.0.as_str()) {
         match postfix.class_of(domain).await {
             Lookup::Found(_) => known.push(domain),
-            Lookup::Failed(why) => findings.unknown(SUBJECT, format!("cannot ask Postfix about {domain}: {why}")),
+            Lookup::CouldNotTell(why) => findings.unknown(SUBJECT, format!("cannot ask Postfix about {domain}: {why}")),
             Lookup::Missing => findings.fail(
                 SUBJECT,
                 format!("Postfix takes no mail for {domain}; under [site], list only its domains, such as: {theirs}, or any in its tables"),

@@ -81,7 +81,7 @@ async fn primary_domain(postfix: &Postfix) -> Result<Option<String>> {
         match postfix.class_of(domain).await {
             Lookup::Found(_) => return Ok(Some(domain.to_lowercase())),
             Lookup::Missing => {}
-            Lookup::Failed(why) => bail!("cannot ask Postfix about {domain} ({why}); run this as root"),
+            Lookup::CouldNotTell(why) => bail!("cannot ask Postfix about {domain} ({why}); run this as root"),
         }
     }
     Ok(None)

@@ -59,7 +59,7 @@ impl Planner<'_> {
         let items = list_items(&written);
         let start = match items.iter().position(|item| grows(item)) {
             None => written.clone(),
-            Some(place) if place + 1 == items.len() && self.is_reference_to_a_list(items[place]) => {
+            Some(index) if index + 1 == items.len() && self.is_reference_to_a_list(items[index]) => {
                 return None;
             }
             Some(_) => literal(expanded),

@@ -94,10 +94,10 @@ impl Plan {
             };
             for group in step.changes.chunk_by(is_same_command) {
                 let gap = if group.len() > 1 { " \\\n    " } else { " " };
-                for (place, change) in group.iter().enumerate() {
+                for (index, change) in group.iter().enumerate() {
                     match change {
                         Change::File(file) => text += for_file(file).trim_end(),
-                        Change::Postfix(_, postconf) if place == 0 => {
+                        Change::Postfix(_, postconf) if index == 0 => {
                             text += &format!(
                                 "postconf -c {folder} {}{gap}{}",
                                 postconf.flag,

@@ -53,9 +53,9 @@ impl MasterService {
 
     /// Sets an option, or removes it if `value` is `None`. An existing option keeps its position.
     pub fn set(&mut self, name: &str, value: Option<&str>) {
-        let place = self.options.iter().position(|(own, _)| own == name).unwrap_or(self.options.len());
+        let index = self.options.iter().position(|(own, _)| own == name).unwrap_or(self.options.len());
         self.options.retain(|(own, _)| own != name);
-        self.options.splice(place..place, value.map(|value| (name.into(), value.into())));
+        self.options.splice(index..index, value.map(|value| (name.into(), value.into())));
     }
 
     fn line(&self) -> String {

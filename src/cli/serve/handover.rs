@@ -24,8 +24,8 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::time::timeout;
 
 use crate::config::Config;
-use crate::message::compose::digest;
 use crate::system::sockets::{Inherited, when_free};
+use crate::text::hex::digest;
 
 /// How long the new server waits for the sockets, and how long the old one then waits for it to be ready. The new
 /// server opens its stores during that second wait.
@@ -43,7 +43,7 @@ fn is_our_user(stream: &UnixStream) -> bool {
 
 /// The old server's side.
 pub struct Offer {
-    meeting_place: UnixListener,
+    listener: UnixListener,
     sockets: Vec<OwnedFd>,
 }
 
@@ -58,13 +58,13 @@ impl Offer {
             }
         };
         listener.set_nonblocking(true)?;
-        Ok(Self { meeting_place: UnixListener::from_std(listener)?, sockets })
+        Ok(Self { listener: UnixListener::from_std(listener)?, sockets })
     }
 
     /// Waits for a new server to ask.
     pub async fn request(&self) -> UnixStream {
         loop {
-            match self.meeting_place.accept().await {
+            match self.listener.accept().await {
                 Ok((stream, _)) if is_our_user(&stream) => return stream,
                 Ok(_) => {}
                 Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
@@ -74,8 +74,7 @@ impl Offer {
 
     /// Succeeds once the new server is serving.
     pub async fn hand_to(&self, mut successor: UnixStream) -> Result<()> {
-        let sockets: Vec<_> =
-            self.sockets.iter().map(AsFd::as_fd).chain([self.meeting_place.as_fd()]).collect();
+        let sockets: Vec<_> = self.sockets.iter().map(AsFd::as_fd).chain([self.listener.as_fd()]).collect();
         let send = || {
             let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MAX_SOCKETS))];
             let mut control = SendAncillaryBuffer::new(&mut space);

@@ -6,12 +6,12 @@ fn order(rule: &[u8]) -> Option<u32> {
     let comments = text.lines().map(str::trim).filter(|line| line.starts_with('#') && line.contains("rule"));
     // A rule's name, which is in quotes, may hold anything.
     let is_unquoted = |line: &str, at: usize| line[..at].matches('"').count().is_multiple_of(2);
-    let mut places = comments.flat_map(|line| {
+    let mut numbers = comments.flat_map(|line| {
         let is_word =
             move |&(at, _): &(usize, &str)| line[..at].ends_with([' ', '$', ':']) && is_unquoted(line, at);
         line.match_indices("order=").filter(is_word).map(|(at, word)| &line[at + word.len()..])
     });
-    places.next()?.trim_start_matches('"').split(|c: char| !c.is_ascii_digit()).next()?.parse().ok()
+    numbers.next()?.trim_start_matches('"').split(|c: char| !c.is_ascii_digit()).next()?.parse().ok()
 }
 
 pub fn has_order(rules: &[Vec<u8>]) -> bool {

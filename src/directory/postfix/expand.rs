@@ -33,7 +33,7 @@ pub async fn expand(
             Limit::AliasSize.reached(address);
             vec![Member::opaque(site.mailbox(address))]
         }
-        Err(Unfollowed::Failed(CouldNotTell(why))) => return Lookup::Failed(why),
+        Err(Unfollowed::Failed(CouldNotTell(why))) => return Lookup::CouldNotTell(why),
     };
     let expansion = Expansion::new(members, None);
     let itself = site.mailbox(address).envelope_address().folded();
@@ -60,7 +60,7 @@ pub async fn address_of_its_own(postfix: &Postfix, site: &Site, address: &Addres
         Err(Unfollowed::Runaway) => Ok(None),
         Err(Unfollowed::Failed(failure)) => Err(failure),
     };
-    result.map_or_else(|failure| Lookup::Failed(failure.0), Lookup::from)
+    result.map_or_else(|failure| Lookup::CouldNotTell(failure.0), Lookup::from)
 }
 
 type Members = Result<Vec<Member>, Unfollowed>;
@@ -99,18 +99,18 @@ impl Walk<'_> {
         }
         // A member whose own address also forwards to others cannot be reached alone, and so shares a copy with the
         // other targets of that address.
-        for (place, address) in queued.iter().enumerate() {
-            if !members[place].iter().any(Member::needs_whole_alias) {
+        for (index, address) in queued.iter().enumerate() {
+            if !members[index].iter().any(Member::needs_whole_alias) {
                 continue;
             }
             let sharing: HashSet<_> =
                 self.rewriter.rewrite(address, &stays).await?.iter().map(Address::folded).collect();
-            let places: Vec<_> =
-                (0..queued.len()).filter(|&place| sharing.contains(&queued[place].folded())).collect();
-            if places.contains(&place) && places.len() >= sharing.len() {
+            let indexes: Vec<_> =
+                (0..queued.len()).filter(|&index| sharing.contains(&queued[index].folded())).collect();
+            if indexes.contains(&index) && indexes.len() >= sharing.len() {
                 let inner = InnerAlias { address: address.clone(), sender: sender.clone() };
-                for place in places {
-                    members[place]
+                for index in indexes {
+                    members[index]
                         .iter_mut()
                         .for_each(|member| member.path.inner_alias = Some(inner.clone()));
                 }
@@ -127,7 +127,7 @@ impl Walk<'_> {
                 return Err(Unfollowed::Runaway);
             }
             let Rewriter { postfix, site } = self.rewriter;
-            postfix.look_into(site, &address).await?;
+            postfix.learn_domain(site, &address).await?;
             let mailbox = site.mailbox(&address);
             if (self.stays)(&mailbox) {
                 return Ok(vec![Member::person(mailbox, Some(address), sender)]);

@@ -51,13 +51,13 @@ impl Rewriter<'_> {
         let mut addresses = vec![self.masqueraded(self.canonical(self.qualified(address)).await?)];
         // An address that is among its own results is final.
         let mut final_ones = HashSet::new();
-        let mut place = 0;
-        while place < addresses.len() {
+        let mut index = 0;
+        while index < addresses.len() {
             let mut chain = Vec::new();
-            while !final_ones.contains(&addresses[place].folded()) && !stays(&addresses[place]) {
-                let current = addresses[place].folded();
+            while !final_ones.contains(&addresses[index].folded()) && !stays(&addresses[index]) {
+                let current = addresses[index].folded();
                 let Some(results) =
-                    self.look_up(&self.postfix.virtual_aliases, "virtual", &addresses[place]).await?
+                    self.look_up(&self.postfix.virtual_aliases, "virtual", &addresses[index]).await?
                 else {
                     break;
                 };
@@ -69,13 +69,13 @@ impl Rewriter<'_> {
                     chain.push(current);
                 }
                 let mut results = results.into_iter();
-                addresses[place] = results.next().ok_or(Unfollowed::Runaway)?;
+                addresses[index] = results.next().ok_or(Unfollowed::Runaway)?;
                 addresses.extend(results);
                 if addresses.len() > MAX_MEMBERS {
                     return Err(Unfollowed::Runaway);
                 }
             }
-            place += 1;
+            index += 1;
         }
         Ok(addresses)
     }
@@ -130,10 +130,10 @@ impl Rewriter<'_> {
         }
         let attempts = self.attempts(address).await?;
         let keys: Vec<_> = attempts.iter().map(|attempt| attempt.key.clone()).collect();
-        let Some((place, value)) = tables.first(&keys).await? else { return Ok(None) };
+        let Some((index, value)) = tables.first(&keys).await? else { return Ok(None) };
         let (user, suffix) = self.user_and_suffix(address.local());
         let (matched, unmatched) =
-            if attempts[place].drops_subaddress { (user, suffix) } else { (address.local(), "") };
+            if attempts[index].drops_subaddress { (user, suffix) } else { (address.local(), "") };
         let mut results = Vec::new();
         for target in targets(&value, false) {
             let result = match target {

@@ -75,12 +75,7 @@ impl Postfix {
     }
 
     /// Tells `site` what only the tables know about `address`, so that [`Site::mailbox`] is right for it.
-    /// An error is already logged.
-    pub async fn learn_domain(&self, site: &Site, address: &Address) -> Result<(), String> {
-        self.look_into(site, address).await.map_err(|failure| failure.0)
-    }
-
-    pub(super) async fn look_into(&self, site: &Site, address: &Address) -> Result<(), CouldNotTell> {
+    pub async fn learn_domain(&self, site: &Site, address: &Address) -> Result<(), CouldNotTell> {
         let mut reached = site.mailbox(address).envelope_address().clone();
         for _ in 0..MAX_ROUTES {
             let class = self.class(reached.domain()).await?;

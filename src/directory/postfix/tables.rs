@@ -73,10 +73,10 @@ impl Tables {
         &self.names
     }
 
-    /// The place and the value of the first key that some table has.
+    /// The index and the value of the first key that some table has.
     pub async fn first(&self, keys: &[Key]) -> Result<Option<(usize, String)>, CouldNotTell> {
         let values = self.values(keys).await?;
-        Ok(values.into_iter().enumerate().find_map(|(place, value)| Some((place, value?))))
+        Ok(values.into_iter().enumerate().find_map(|(index, value)| Some((index, value?))))
     }
 
     /// For each key, its value in the first table that has it.
@@ -101,7 +101,7 @@ impl Tables {
                 lookup_failed(LookupKind::Postfix, &self.names.join(", "), &why);
                 CouldNotTell(why)
             })?;
-            missing.into_iter().for_each(|(place, key)| values[place] = found.get(key).cloned());
+            missing.into_iter().for_each(|(index, key)| values[index] = found.get(key).cloned());
         }
         Ok(values)
     }

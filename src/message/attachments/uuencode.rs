@@ -29,7 +29,7 @@ fn data(line: &[u8], is_base64: bool) -> Option<Vec<u8>> {
     let value = |digit: &u8| u32::from((digit - b' ') & 63);
     let mut bytes = Vec::new();
     for group in digits.chunks(4) {
-        let bits = (0..4).fold(0, |bits, place| bits << 6 | group.get(place).map_or(0, value));
+        let bits = (0..4).fold(0, |bits, index| bits << 6 | group.get(index).map_or(0, value));
         bytes.extend_from_slice(&u32::to_be_bytes(bits)[1..]);
     }
     bytes.resize(value(length) as usize, 0);

@@ -7,7 +7,7 @@ use html5gum::{DefaultEmitter, Token, Tokenizer};
 
 use super::wording::{Banner, Side};
 use crate::message::Body;
-use crate::message::compose::random_token;
+use crate::text::hex::random_token;
 
 /// How much of a page's start is searched for its `body` tag.
 const LONGEST_HEAD: u64 = 256 << 10;

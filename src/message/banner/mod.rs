@@ -2,13 +2,13 @@
 //!
 //! | File | Its part |
 //! |---|---|
-//! | [`places`] | Finds the parts that a mail program shows as the message's text. |
+//! | [`finder`] | Finds the parts that a mail program shows as the message's text. |
 //! | [`text_part`] | Writes one such part anew, in its character set and transfer encoding. |
 //! | [`markup`] | Finds the spot in HTML, and keeps the sender's styles from hiding a banner there. |
 //! | [`rewrite`] | Puts the message together again. All other bytes stay as they are. |
 
+mod finder;
 mod markup;
-mod places;
 mod rewrite;
 mod text_part;
 mod wording;

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use super::places::{Finder, Place};
+use super::finder::{Finder, Offer};
 use super::text_part::{self, NewPart};
 use super::wording::{Banner, Side};
 use crate::message::compose::{Entity, is_content_field};
@@ -25,8 +25,8 @@ pub fn add(message: &Message, banner: &Banner) -> Result<Option<Message>, MimeEr
             Side::Bottom => as_part(&mixed(message, Vec::new(), content)?, banner, side),
         }
     };
-    Ok(match (Finder { message, parts, side: banner.side }).place_in(0)? {
-        Place::Texts(texts) => {
+    Ok(match (Finder { message, parts, side: banner.side }).offer_of(0)? {
+        Offer::Texts(texts) => {
             let can_take = texts.iter().map(|&index| text_part::can_take(message, &parts[index], banner));
             if can_take.collect::<io::Result<Vec<_>>>()?.contains(&false) {
                 Some(with_own_part(banner.side)?)
@@ -35,12 +35,12 @@ pub fn add(message: &Message, banner: &Banner) -> Result<Option<Message>, MimeEr
             }
         }
         // A message with no text gets the banner as its text, and that comes first.
-        Place::NoText => Some(with_own_part(Side::Top)?),
-        Place::Sealed if banner.wraps => {
+        Offer::NoText => Some(with_own_part(Side::Top)?),
+        Offer::Sealed if banner.wraps => {
             let whole = Entity::message(as_it_is(header::head_bytes(&message.fields)));
             Some(mixed(message, vec![own_part(banner)], whole)?)
         }
-        Place::Sealed => None,
+        Offer::Sealed => None,
     })
 }
 

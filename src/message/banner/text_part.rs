@@ -176,14 +176,14 @@ fn write_quoted_printable(text: &Body, out: &mut Body) -> io::Result<()> {
             .or(line.strip_suffix(b"\n"))
             .map_or((line, false), |content| (content, true));
         let mut encoded = Vec::with_capacity(line.len() + 8);
-        for (place, &byte) in content.iter().enumerate() {
+        for (index, &byte) in content.iter().enumerate() {
             if column > 72 {
                 encoded.extend(b"=\r\n");
                 column = 0;
             }
             let is_plain = match byte {
                 b'-' => column > 0,
-                b' ' | b'\t' => place + 1 < content.len(),
+                b' ' | b'\t' => index + 1 < content.len(),
                 _ => byte.is_ascii_graphic() && byte != b'=',
             };
             if is_plain {

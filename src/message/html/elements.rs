@@ -51,15 +51,15 @@ pub const BLOCKS: [&str; 43] = [
 
 /// For each byte, the place of the first block whose name starts with it or a later one.
 const FIRST_BLOCK: [u8; 257] = {
-    let (mut places, mut byte, mut place) = ([0; 257], 0, 0);
-    while byte < places.len() {
-        while place < BLOCKS.len() && (BLOCKS[place].as_bytes()[0] as usize) < byte {
-            place += 1;
+    let (mut indexes, mut byte, mut index) = ([0; 257], 0, 0);
+    while byte < indexes.len() {
+        while index < BLOCKS.len() && (BLOCKS[index].as_bytes()[0] as usize) < byte {
+            index += 1;
         }
-        places[byte] = place as u8;
+        indexes[byte] = index as u8;
         byte += 1;
     }
-    places
+    indexes
 };
 
 /// Returns the index of `name` in [`BLOCKS`]. It is called several times for each tag, so it compares only the names
@@ -67,8 +67,8 @@ const FIRST_BLOCK: [u8; 257] = {
 #[inline]
 pub fn block(name: &str) -> Option<usize> {
     let first = usize::from(name.bytes().next()?);
-    let mut places = usize::from(FIRST_BLOCK[first])..usize::from(FIRST_BLOCK[first + 1]);
-    places.find(|&place| BLOCKS[place].len() == name.len() && BLOCKS[place].bytes().eq(name.bytes()))
+    let mut indexes = usize::from(FIRST_BLOCK[first])..usize::from(FIRST_BLOCK[first + 1]);
+    indexes.find(|&index| BLOCKS[index].len() == name.len() && BLOCKS[index].bytes().eq(name.bytes()))
 }
 
 pub fn is_cell(name: &str) -> bool {

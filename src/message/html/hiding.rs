@@ -56,14 +56,14 @@ impl Hiding {
 
     /// Handles an end tag, and returns whether it closes the hidden element or one inside it.
     pub fn end(&mut self, name: &str) -> bool {
-        let place = self.0.iter().rposition(|open| open == name);
+        let index = self.0.iter().rposition(|open| open == name);
         let is_inline =
             matches!(name, "a" | "b" | "br" | "em" | "font" | "i" | "o:p" | "span" | "strong" | "u");
         // An inline end tag with no start tag inside the hidden element does not close a hidden container.
-        if place.is_some() || !is_inline || !self.0.first().is_some_and(|root| is_container(root)) {
-            self.0.truncate(place.unwrap_or(0));
+        if index.is_some() || !is_inline || !self.0.first().is_some_and(|root| is_container(root)) {
+            self.0.truncate(index.unwrap_or(0));
         }
-        place.is_some()
+        index.is_some()
     }
 }
 

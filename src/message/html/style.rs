@@ -57,7 +57,7 @@ impl Restyled {
     }
 
     pub fn end(&mut self, name: &str) -> Option<Gap> {
-        let place = self.0.iter().rposition(|(open, _)| open == name)?;
-        self.0.drain(place..).next()?.1
+        let index = self.0.iter().rposition(|(open, _)| open == name)?;
+        self.0.drain(index..).next()?.1
     }
 }

@@ -81,7 +81,7 @@ impl Tokens {
     }
 
     fn is_in(&self, name: &str) -> bool {
-        block(name).is_some_and(|place| self.open[place] > 0)
+        block(name).is_some_and(|index| self.open[index] > 0)
     }
 
     fn start(&mut self, name: &str) -> Option<State> {
@@ -104,8 +104,8 @@ impl Tokens {
                 .start(name, name == "template" || (display == Some(Display::None) && !self.may_show_all));
             self.open_drawings += u32::from(is_drawing);
         }
-        if let Some(place) = block(name) {
-            self.open[place] = self.open[place].saturating_add(1);
+        if let Some(index) = block(name) {
+            self.open[index] = self.open[index].saturating_add(1);
         }
         if !self.hiding.is_active() {
             self.words.separate(own_gap.unwrap_or_else(|| gap_at(name)));
@@ -126,8 +126,8 @@ impl Tokens {
         self.raw = None;
         self.open_drawings = self.open_drawings.saturating_sub(matches!(name, "svg" | "math").into());
         let counts = matches!(name, "p" | "br") || is_table_part(name) || self.is_in(name);
-        if let Some(place) = block(name) {
-            self.open[place] = self.open[place].saturating_sub(1);
+        if let Some(index) = block(name) {
+            self.open[index] = self.open[index].saturating_sub(1);
         }
         let gap = self.restyled.end(name).or(counts.then(|| gap_at(name)));
         if !self.hiding.end(name) {

@@ -1,10 +1,10 @@
-//! Decides whether two addresses lead to the same place.
+//! Decides whether two addresses have the same destination.
 
 use crate::policy::outcome::Delivery;
 use crate::smtp::address::Address;
 use crate::smtp::site::{MailboxKey, Site};
 
-/// A key that is equal for all addresses that lead to the same place.
+/// A key that is equal for all addresses that have the same destination.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Destination {
     Local {

@@ -16,8 +16,8 @@ use crate::smtp::site::Site;
 pub fn choose_routes(facts: MessageFacts<'_>, evaluation: &mut Evaluation) {
     // If each recipient has at most one delivery, to the address as given, we need not look for repeats. The
     // addresses all differ in spelling, and the MTA merges any that lead to one mailbox.
-    let is_as_given = |(place, outcome): (usize, &Outcome)| {
-        outcome.recipient == place
+    let is_as_given = |(index, outcome): (usize, &Outcome)| {
+        outcome.recipient == index
             && matches!(outcome.deliveries[..], [] | [Delivery { addressing: Addressing::Given, .. }])
     };
     let may_repeat = !evaluation.outcomes.iter().enumerate().all(is_as_given);
@@ -27,8 +27,8 @@ pub fn choose_routes(facts: MessageFacts<'_>, evaluation: &mut Evaluation) {
         merge_repeats(&facts.context.policy.site, &mut deliveries);
     }
     let staying = largest_group(facts, &deliveries);
-    for (place, delivery) in deliveries.into_iter().enumerate() {
-        if delivery.route == Route::Mta && staying.binary_search(&place).is_err() {
+    for (index, delivery) in deliveries.into_iter().enumerate() {
+        if delivery.route == Route::Mta && staying.binary_search(&index).is_err() {
             delivery.route = Route::Outbox;
         }
     }
@@ -48,7 +48,7 @@ pub fn choose_routes(facts: MessageFacts<'_>, evaluation: &mut Evaluation) {
     }
 }
 
-/// Adds a delivery for each other spelling of the recipient that may lead to a different place. Only deliveries
+/// Adds a delivery for each other spelling of the recipient that may lead to a different destination. Only deliveries
 /// that we store need this, because the MTA still has every spelling of a recipient that stays with it.
 fn add_other_spellings(site: &Site, recipient: &Recipient, outcome: &mut Outcome) {
     if recipient.repeats.is_empty() {
@@ -144,27 +144,27 @@ fn largest_group(facts: MessageFacts<'_>, deliveries: &[&mut Delivery]) -> Vec<u
             && !delivery.version.is_rewritten()
             && delivery.envelope.mail_parameters.get("RET") == ret
     };
-    let candidates: Vec<usize> = (0..deliveries.len()).filter(|&place| can_stay(deliveries[place])).collect();
-    let group_of = |place: usize| {
-        let Delivery { version, envelope, travels_alone, .. } = &*deliveries[place];
-        Group { version, sender: &envelope.sender, alone: travels_alone.then_some(place) }
+    let candidates: Vec<usize> = (0..deliveries.len()).filter(|&index| can_stay(deliveries[index])).collect();
+    let group_of = |index: usize| {
+        let Delivery { version, envelope, travels_alone, .. } = &*deliveries[index];
+        Group { version, sender: &envelope.sender, alone: travels_alone.then_some(index) }
     };
     if candidates.array_windows().all(|&[one, next]| group_of(one) == group_of(next)) {
         return candidates;
     }
     let mut groups = HashMap::<Group<'_>, Vec<usize>>::new();
-    for place in candidates {
-        groups.entry(group_of(place)).or_default().push(place);
+    for index in candidates {
+        groups.entry(group_of(index)).or_default().push(index);
     }
-    let largest = groups.into_iter().max_by_key(|(group, places)| {
-        let own = places
+    let largest = groups.into_iter().max_by_key(|(group, indexes)| {
+        let own = indexes
             .iter()
-            .map(|&place| &deliveries[place])
+            .map(|&index| &deliveries[index])
             .filter(|own| own.addressing != Addressing::Redirected);
         let plain = own.clone().filter(|own| !own.is_personal).count();
-        (plain, own.count(), places.len(), group.version.is_original(), Reverse(places[0]))
+        (plain, own.count(), indexes.len(), group.version.is_original(), Reverse(indexes[0]))
     });
-    largest.map(|(_, places)| places).unwrap_or_default()
+    largest.map(|(_, indexes)| indexes).unwrap_or_default()
 }
 
 #[cfg(test)]

@@ -68,7 +68,7 @@ pub fn take_utf8_aliases_apart(facts: MessageFacts<'_>, outcomes: &mut [Outcome]
             outcome.deliveries.iter().any(|own| own.route == Route::Outbox && is_to_utf8_alias(own))
         })
         .map(|outcome| outcome.recipient)
-        .filter(|&place| can_be_taken_apart(&facts.transaction.recipients[place]))
+        .filter(|&index| can_be_taken_apart(&facts.transaction.recipients[index]))
         .collect();
     for outcome in outcomes.iter_mut().filter(|outcome| leaving.contains(&outcome.recipient)) {
         for delivery in outcome.deliveries.iter_mut().filter(|delivery| is_to_utf8_alias(delivery)) {

@@ -58,8 +58,8 @@ impl<'a> NoticeWriter<'a> {
         let MessageFacts { transaction, message, .. } = self.facts;
         let fates = if captures.is_empty() { BTreeMap::new() } else { fates(&self.decision.outcomes) };
         for Capture { to, format, recipients } in captures {
-            let with_fate = |place: &usize| {
-                (&transaction.recipients[*place].rcpt, fates.get(place).copied().unwrap_or(Fate::Relayed))
+            let with_fate = |index: &usize| {
+                (&transaction.recipients[*index].rcpt, fates.get(index).copied().unwrap_or(Fate::Relayed))
             };
             let recipients: Vec<_> = recipients.iter().map(with_fate).collect();
             let version = as_received(self.facts.context.policy, message);
@@ -185,8 +185,8 @@ impl<'a> NoticeWriter<'a> {
         {
             let failures: Vec<_> = rejections
                 .iter()
-                .map(|(&place, Rejection { reply, reason })| Failure {
-                    recipient: &transaction.recipients[place].rcpt,
+                .map(|(&index, Rejection { reply, reason })| Failure {
+                    recipient: &transaction.recipients[index].rcpt,
                     reply,
                     reason,
                 })

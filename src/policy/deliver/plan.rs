@@ -113,8 +113,8 @@ fn reject_by_all(outcomes: &[Outcome]) -> Option<Refusal> {
 /// Refuses the whole message, and replaces all outcomes with one refusal for each recipient.
 fn refuse_for_everyone(facts: MessageFacts<'_>, decision: &mut Decision, refusal: Refusal) {
     let Refusal { reply, rule } = &refusal;
-    let outcome = |(place, recipient): (usize, &Recipient)| Outcome {
-        recipient: place,
+    let outcome = |(index, recipient): (usize, &Recipient)| Outcome {
+        recipient: index,
         given: recipient.rcpt.address.clone(),
         mailbox: recipient.mailbox.clone(),
         own_address: recipient.rcpt.address.clone(),

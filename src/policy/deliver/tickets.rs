@@ -68,9 +68,9 @@ impl TicketWriter<'_> {
             for notice in &gate.notices {
                 self.queue_plain(notice, CopyState::Outgoing);
             }
-            for (place, admission) in gate.admissions.into_iter().enumerate() {
+            for (index, admission) in gate.admissions.into_iter().enumerate() {
                 let Some(request) = admission.approval else { continue };
-                let copies = waiting.iter().filter(|copy| copy.admission == AdmissionId { gate: id, place });
+                let copies = waiting.iter().filter(|copy| copy.admission == AdmissionId { gate: id, index });
                 self.open_ticket(request, copies.map(|copy| copy.id.clone()).collect()).await;
             }
         }

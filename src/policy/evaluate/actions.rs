@@ -37,18 +37,18 @@ pub async fn apply(
     let mut actions =
         Actions { evaluator, copy, levels, keeps_implicitly, requests: Vec::new(), redirect_hold: None };
     let winner = levels.winner();
-    for (place, run) in levels.runs.iter().enumerate() {
-        actions.apply_level(run, Rank::of(place, winner), levels.ruling.bars.get(&place).copied()).await?;
+    for (index, run) in levels.runs.iter().enumerate() {
+        actions.apply_level(run, Rank::of(index, winner), levels.ruling.bars.get(&index).copied()).await?;
     }
     actions.finish().await
 }
 
 /// Sets the verdict in the copy's outcome, and returns whether the implicit keep applies (RFC 5228 §2.10.2).
 fn set_verdict(copy: &mut TargetCopy<'_>, levels: &Levels) -> bool {
-    if let Some((place, given)) = levels.winner().zip(levels.verdict()) {
+    if let Some((index, given)) = levels.winner().zip(levels.verdict()) {
         copy.outcome.decide(given.verdict, given.rule);
         copy.outcome.rejection = given.rejection;
-        !levels.runs[place].actions().iter().any(|(action, _)| action.cancels_implicit_keep())
+        !levels.runs[index].actions().iter().any(|(action, _)| action.cancels_implicit_keep())
     } else if let Winner::TableDiscard(rule) = &levels.ruling.winner {
         copy.outcome.decide(Verdict::Discard, rule.clone());
         false
@@ -67,10 +67,10 @@ enum Rank {
 }
 
 impl Rank {
-    fn of(place: usize, winner: Option<usize>) -> Self {
+    fn of(index: usize, winner: Option<usize>) -> Self {
         match winner {
-            Some(winner) if place < winner => Self::BeforeWinner,
-            Some(winner) if place == winner => Self::Winner,
+            Some(winner) if index < winner => Self::BeforeWinner,
+            Some(winner) if index == winner => Self::Winner,
             _ => Self::AfterWinner,
         }
     }
@@ -240,7 +240,7 @@ impl<'a, 'e, 's, 'c> Actions<'a, 'e, 's, 'c> {
 
     async fn finish(mut self) -> Result<(), Interrupt> {
         let levels = self.levels;
-        let winner = levels.winner().map(|place| &levels.runs[place]);
+        let winner = levels.winner().map(|index| &levels.runs[index]);
         if self.keeps_implicitly {
             let flags = winner.and_then(LevelRun::effects).map_or(&[][..], |effects| &effects.flags);
             self.keep(flags, &levels.edits.version);

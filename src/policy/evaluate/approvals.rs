@@ -26,15 +26,15 @@ const MOST_ASKED: usize = 32;
 pub async fn ask(facts: MessageFacts<'_>, evaluation: &mut Evaluation) -> Result<(), Refusal> {
     let mut requests = BTreeMap::<usize, Vec<usize>>::new();
     let outcomes = &mut evaluation.outcomes;
-    for (place, outcome) in outcomes.iter().enumerate().filter(|(_, outcome)| !outcome.approvals.is_empty()) {
+    for (index, outcome) in outcomes.iter().enumerate().filter(|(_, outcome)| !outcome.approvals.is_empty()) {
         let first = requests.keys().copied().find(|&first| outcomes[first].approvals == outcome.approvals);
-        requests.entry(first.unwrap_or(place)).or_default().push(place);
+        requests.entry(first.unwrap_or(index)).or_default().push(index);
     }
-    for (first, places) in requests {
-        let recipients: BTreeSet<_> = places.iter().map(|&place| outcomes[place].given.plain()).collect();
+    for (first, indexes) in requests {
+        let recipients: BTreeSet<_> = indexes.iter().map(|&index| outcomes[index].given.plain()).collect();
         let Some(request) = request(facts, &outcomes[first].approvals, &recipients).await? else {
-            for place in places {
-                outcomes[place]
+            for index in indexes {
+                outcomes[index]
                     .trace
                     .note(Kind::Fact, None, || "nobody but the author could approve, so it is held".into());
             }
@@ -42,8 +42,8 @@ pub async fn ask(facts: MessageFacts<'_>, evaluation: &mut Evaluation) -> Result
         };
         let waits_for = format!("hold: {request}");
         let admission = evaluation.gates.await_approval(outcomes[first].rule.clone(), request);
-        for place in places {
-            let outcome = &mut outcomes[place];
+        for index in indexes {
+            let outcome = &mut outcomes[index];
             outcome.trace.note(Kind::Verdict, outcome.rule.at.as_ref(), || waits_for.clone());
             for delivery in &mut outcome.deliveries {
                 (delivery.route, delivery.admission) = (Route::Waiting, Some(admission));

@@ -93,15 +93,15 @@ pub async fn for_version(
     };
     let is_reworded = is_reworded(message, version, before);
     let mut changed = version.clone();
-    let mut places = BTreeSet::new();
+    let mut indexes = BTreeSet::new();
     let authors: Vec<_> = version.fields(message).enumerate().filter(|(_, field)| is_author(field)).collect();
-    for (count, (place, field)) in authors.into_iter().enumerate() {
+    for (count, (index, field)) in authors.into_iter().enumerate() {
         let is_written = !earlier.contains(&field);
         if !is_written && (!is_reworded || !is_colleague(field)) {
             continue;
         }
         if count >= MAX_AUTHORS || !are_own(policy, copy, &field.unfolded()).await? {
-            places.insert(place);
+            indexes.insert(index);
             if count < MAX_AUTHORS {
                 note_change(copy, field.decoded());
             }
@@ -110,8 +110,8 @@ pub async fn for_version(
             }
         }
     }
-    changed.delete(message, &places);
-    if !places.is_empty() && !changed.fields(message).any(|field| field.is("From")) {
+    changed.delete(message, &indexes);
+    if !indexes.is_empty() && !changed.fields(message).any(|field| field.is("From")) {
         changed.add(Field::structured("From", &copy.target.mailbox.own_address().text()), Position::Last);
     }
     Ok(changed)
@@ -158,7 +158,7 @@ async fn is_own(policy: &Policy, copy: &TargetCopy<'_>, address: &Address) -> Re
     match Box::pin(expand(policy, &RcptTo::to(plain.envelope_address()), &plain, BareNames::Primary)).await {
         Lookup::Found(alias) => Ok(is_own_alias(copy, &plain, &alias)),
         Lookup::Missing => Ok(false),
-        Lookup::Failed(_) => Err(could_not_tell()),
+        Lookup::CouldNotTell(_) => Err(could_not_tell()),
     }
 }
 

@@ -16,7 +16,7 @@ impl Directory for Policy {
         address: &'a Address,
     ) -> BoxFuture<'a, Result<Vec<Mailbox>, CouldNotTell>> {
         Box::pin(async move {
-            learn_domain(self, address).await.map_err(CouldNotTell)?;
+            learn_domain(self, address).await?;
             let (rcpt, mailbox) = (RcptTo::to(address), self.site.mailbox(address));
             let expansion =
                 expand_until(self, &rcpt, &mailbox, BareNames::Primary, &|_| false).await.known()?;

@@ -43,8 +43,8 @@ impl Evaluator<'_, '_> {
         let is_same = |one: &(Statement, Pending), other: &(Statement, Pending)| {
             one.0 == other.0 && one.1.key == other.1.key
         };
-        for (place, count @ (statement, change)) in counts.iter().enumerate() {
-            let earlier = counts[..place].iter().filter(|other| is_same(count, other)).count();
+        for (index, count @ (statement, change)) in counts.iter().enumerate() {
+            let earlier = counts[..index].iter().filter(|other| is_same(count, other)).count();
             let made = self.counted.entry((statement.clone(), change.key.clone())).or_default();
             if *made == earlier {
                 *made += 1;

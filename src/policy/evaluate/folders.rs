@@ -47,7 +47,7 @@ pub async fn deliver(
     }
     let target = copy.target;
     let names = filing::names_of(target);
-    if policy.scripts.files_by_header(&target.mailbox, &target.channel, level)
+    if policy.scripts.filing.is_by_header(&target.mailbox, &target.channel, level)
         && target.is_person
         && !names.is_empty()
     {
@@ -89,7 +89,7 @@ pub fn fcc_fields(policy: &Policy, copy: &mut TargetCopy<'_>, level: Level, fcc:
     let target = copy.target;
     if !level.is_users()
         || !target.is_person
-        || !policy.scripts.files_by_header(&target.mailbox, &target.channel, level)
+        || !policy.scripts.filing.is_by_header(&target.mailbox, &target.channel, level)
     {
         copy.notes.push("no copy is kept: `:fcc` needs a user's script, and folders by header".into());
         return Vec::new();
@@ -131,19 +131,19 @@ async fn by_address(
     level: Level,
     requests: Vec<Request<'_>>,
 ) -> Result<(), Refusal> {
-    let mut places = Vec::new();
+    let mut addresses = Vec::new();
     for request in &requests {
         if !request.flags.is_empty() {
             copy.notes.push(format!("an address cannot carry the flags {}", request.flags.join(" ")));
         }
-        places.push(match request.folder {
-            Some(folder) => place_of(policy, copy, level, folder).await?,
+        addresses.push(match request.folder {
+            Some(folder) => filing_address(policy, copy, level, folder).await?,
             None => FilingAddress::Unchanged,
         });
     }
     // If a `fileinto` goes to the plain address, a keep goes there too. Otherwise the inbox could get two copies,
     // one with the sender's subaddress and one without.
-    let plain = places.iter().find(|place| matches!(place, FilingAddress::Plain(_))).cloned();
+    let plain = addresses.iter().find(|address| matches!(address, FilingAddress::Plain(_))).cloned();
     let mailbox = &copy.target.mailbox;
     let filing = |folder: &str| Filing {
         mailbox: mailbox.key(),
@@ -151,9 +151,9 @@ async fn by_address(
         flags: Vec::new(),
         way: Way::Address,
     };
-    for (request, place) in requests.iter().zip(places) {
-        let place = if request.folder.is_none() { plain.clone().unwrap_or(place) } else { place };
-        match place {
+    for (request, address) in requests.iter().zip(addresses) {
+        let address = if request.folder.is_none() { plain.clone().unwrap_or(address) } else { address };
+        match address {
             FilingAddress::Folder(folder, address) => {
                 copy.deliver_to(address, request.version);
                 copy.file_last_delivery(filing(folder));
@@ -175,14 +175,14 @@ async fn by_address(
     Ok(())
 }
 
-async fn place_of<'a>(
+async fn filing_address<'a>(
     policy: &Policy,
     copy: &mut TargetCopy<'_>,
     level: Level,
     folder: &'a str,
 ) -> Result<FilingAddress<'a>, Refusal> {
     let (mailbox, channel) = (&copy.target.mailbox, &copy.target.channel);
-    let folder_address = policy.scripts.folder_address(&policy.site, mailbox, channel, level, folder);
+    let folder_address = policy.scripts.filing.address(&policy.site, mailbox, channel, level, folder);
     if let Some(address) = reaching_owner(policy, copy, folder_address).await? {
         return Ok(FilingAddress::Folder(folder, address));
     }
@@ -194,7 +194,7 @@ async fn place_of<'a>(
     // A subaddress in RCPT is the sender's choice of folder. The script has chosen another folder, so the
     // subaddress is dropped where we know that it selects one.
     let overrules_sender =
-        policy.scripts.files_by_address(mailbox, channel, level) || (asks_for_inbox && mailbox.is_local);
+        policy.scripts.filing.is_by_address(mailbox, channel, level) || (asks_for_inbox && mailbox.is_local);
     if mailbox.subaddress.is_none() || !overrules_sender {
         return Ok(FilingAddress::Unchanged);
     }
@@ -215,7 +215,7 @@ async fn reaching_owner(
     match direct_address(policy, &copy.target.mailbox, address).await {
         Lookup::Found(address) => Ok(Some(address)),
         Lookup::Missing => Ok(None),
-        Lookup::Failed(_) => Err(Refusal::local_problem(Rule::of(Source::Alias))),
+        Lookup::CouldNotTell(_) => Err(Refusal::local_problem(Rule::of(Source::Alias))),
     }
 }
 

@@ -117,7 +117,7 @@ impl<'a> ScriptRunner<'a> {
                 Fetched::Script(script) => self.run(level, script, job, &levels, shares).await,
                 Fetched::Broken(error) => LevelResult::DoesNotCompile(error.clone()),
                 // A script that could not be fetched has already deferred its recipient.
-                Fetched::None | Fetched::Unavailable(_) => continue,
+                Fetched::None | Fetched::CouldNotTell(_) => continue,
             };
             let run = LevelRun { level, result };
             if let Some(effects) = run.effects() {
@@ -221,7 +221,7 @@ impl LevelRun {
         let (at, cause) = match &self.result {
             LevelResult::DoesNotCompile(error) => (&error.place.location, &error.cause),
             LevelResult::Ran(run) => match &run.result {
-                Err(Stop::Failed { at, cause, .. } | Stop::Unavailable { at, cause }) => (at, cause),
+                Err(Stop::Failed { at, cause, .. } | Stop::CouldNotTell { at, cause }) => (at, cause),
                 Ok(_) | Err(Stop::Needs(_)) => return None,
             },
             LevelResult::NotYet(_) => return None,
@@ -230,7 +230,7 @@ impl LevelRun {
     }
 
     fn could_not_tell(&self) -> bool {
-        matches!(&self.result, LevelResult::Ran(run) if matches!(run.result, Err(Stop::Unavailable { .. })))
+        matches!(&self.result, LevelResult::Ran(run) if matches!(run.result, Err(Stop::CouldNotTell { .. })))
     }
 
     pub fn rule(&self, at: &Location) -> Rule {
@@ -238,16 +238,10 @@ impl LevelRun {
         Rule { given_name, ..Rule::at(Source::Script(self.level), at.clone()) }
     }
 
-    /// The script's first `hold`. A domain's script also holds the copy where it reaches a limit, since otherwise a
-    /// sender could switch the domain's rules off with a costly message. A 451 would delay other domains' copies too.
-    fn place_of_hold(&self) -> Option<&Location> {
-        if let LevelResult::Ran(run) = &self.result
-            && let Err(Stop::Failed { at, is_at_limit: true, .. }) = &run.result
-            && self.level == Level::Domain
-        {
-            return Some(at);
-        }
-        self.actions().iter().find(|(action, _)| *action == Action::Hold).map(|(_, at)| at)
+    /// The line at which the script failed, if it did so by reaching a limit.
+    fn line_of_limit(&self) -> Option<&Location> {
+        let LevelResult::Ran(run) = &self.result else { return None };
+        if let Err(Stop::Failed { at, is_at_limit: true, .. }) = &run.result { Some(at) } else { None }
     }
 
     fn claim(&self) -> Claim {
@@ -258,7 +252,7 @@ impl LevelRun {
                         |action: &Action| matches!(action, Action::Capture(..) | Action::Approve(_));
                     (Stance::of_actions(actions), actions.iter().any(|(action, _)| keeps_copy(action)))
                 }
-                Err(Stop::Unavailable { .. }) => (Stance::CouldNotTell, false),
+                Err(Stop::CouldNotTell { .. }) => (Stance::CouldNotTell, false),
                 Err(_) => (Stance::Failed, false),
             },
             LevelResult::DoesNotCompile(_) => (Stance::Failed, false),
@@ -268,11 +262,13 @@ impl LevelRun {
             }
         };
         let overrides = self.effects().is_some_and(|effects| effects.overrides);
+        let hold = self.actions().iter().find(|(action, _)| *action == Action::Hold);
         Claim {
             level: self.level,
             stance,
             overrides,
-            hold: self.place_of_hold().map(|at| self.rule(at)),
+            hold: hold.map(|(_, at)| self.rule(at)),
+            at_limit: self.line_of_limit().map(|at| self.rule(at)),
             wants_message,
         }
     }
@@ -293,7 +289,7 @@ impl LevelRun {
 impl Levels {
     /// The index of the level whose verdict counts. `None` if no level gives one, or if it is too early to tell.
     pub fn winner(&self) -> Option<usize> {
-        if let Winner::Script { place, .. } = self.ruling.winner { Some(place) } else { None }
+        if let Winner::Script { index, .. } = self.ruling.winner { Some(index) } else { None }
     }
 
     pub fn verdict(&self) -> Option<ScriptVerdict> {
@@ -374,12 +370,12 @@ impl Levels {
     /// The levels that gave a verdict which was not ignored.
     pub fn with_verdicts(&self) -> impl Iterator<Item = Level> {
         let heard =
-            self.runs.iter().enumerate().filter(|(place, _)| !self.ruling.overruled.contains_key(place));
+            self.runs.iter().enumerate().filter(|(index, _)| !self.ruling.overruled.contains_key(index));
         heard.filter(|(_, run)| run.verdict().is_some()).map(|(_, run)| run.level)
     }
 
     pub fn explain(&self, trace: &mut Trace) {
-        for (place, level_run) in self.runs.iter().enumerate() {
+        for (index, level_run) in self.runs.iter().enumerate() {
             let level = level_run.level.name();
             if let LevelResult::Ran(run) = &level_run.result {
                 trace.note(Kind::Script, None, || format!("{level} script {}", run.name()));
@@ -388,7 +384,7 @@ impl Levels {
             for Trial { name, at, would } in level_run.effects().iter().flat_map(|effects| &effects.trials) {
                 trace.note(Kind::Fact, Some(at), || format!("the trial \"{name}\" would: {would}"));
             }
-            if let Some(&why) = self.ruling.overruled.get(&place) {
+            if let Some(&why) = self.ruling.overruled.get(&index) {
                 trace.note(Kind::Fact, None, || why.into());
             }
             if let Some(ScriptFailure { at, cause, .. }) = level_run.failure() {

@@ -89,8 +89,8 @@ async fn evaluate<'a>(
 /// Evaluates all accepted recipients first, and the targets of redirects after them. So each recipient's own copy
 /// and notices are settled before a redirect can reach the same mailbox.
 async fn each_recipient(evaluator: &mut Evaluator<'_, '_>, mut arriving: Arriving) -> Result<(), Interrupt> {
-    for (place, accepted) in evaluator.facts.transaction.recipients.iter().enumerate() {
-        arriving.origin = place;
+    for (index, accepted) in evaluator.facts.transaction.recipients.iter().enumerate() {
+        arriving.origin = index;
         recipient::evaluate(evaluator, accepted, &arriving).await?;
     }
     while let Some((redirected_to, arriving)) = evaluator.redirected.pop_front() {

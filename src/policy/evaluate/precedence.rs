@@ -53,6 +53,8 @@ pub struct Claim {
     pub overrides: bool,
     /// The rule of the script's first `hold`.
     pub hold: Option<Rule>,
+    /// The rule at which the script failed, if it did so by reaching a limit.
+    pub at_limit: Option<Rule>,
     /// The script captures the message, or may still hold, capture or jettison it once it has seen it.
     pub wants_message: bool,
 }
@@ -116,9 +118,9 @@ pub enum Winner {
     List,
     /// The redirects have come full circle, so the copy is kept.
     Circle,
-    /// `place` is the level's index among the claims.
+    /// `index` is that of the level among the claims.
     Script {
-        place: usize,
+        index: usize,
         level: Level,
         verdict: Verdict,
     },
@@ -162,29 +164,29 @@ pub fn decide(case: &Case<'_>, claims: &[Claim]) -> Ruling {
 
     let mut is_stopped_by_site = matches!(ruling.winner, Winner::TableDiscard(_));
     let mut is_overridden = false;
-    for (place, claim) in claims.iter().enumerate() {
+    for (index, claim) in claims.iter().enumerate() {
         if ruling.is_settled() {
             break;
         }
         let level = claim.level;
         let bar = if is_overridden { Some(Bar::AllSending) } else { case.bar(level, is_stopped_by_site) };
-        ruling.bars.extend(bar.map(|bar| (place, bar)));
+        ruling.bars.extend(bar.map(|bar| (index, bar)));
         is_overridden |= claim.overrides;
-        ruling.hold = ruling.hold.or_else(|| claim.hold.clone());
-        ruling.wants_message |= claim.hold.is_some() || claim.wants_message;
+        ruling.hold = ruling.hold.or_else(|| claim.holding_rule().cloned());
+        ruling.wants_message |= claim.holding_rule().is_some() || claim.wants_message;
         match claim.stance {
             Stance::Gives(given) => {
                 if given.verdict == Verdict::Redirect && bar == Some(Bar::AllSending) {
-                    ruling.overruled.insert(place, "the redirect is no verdict, since it may not be made");
+                    ruling.overruled.insert(index, "the redirect is no verdict, since it may not be made");
                 } else if given.verdict == Verdict::Reject && level.is_users() && bar == Some(Bar::AllSending)
                 {
                     ruling
                         .overruled
-                        .insert(place, "the reject is no verdict, since it would answer the sender");
+                        .insert(index, "the reject is no verdict, since it would answer the sender");
                 } else if let Some(why) = reason_to_ignore(case, level, given, &ruling.winner) {
-                    ruling.overruled.insert(place, why);
+                    ruling.overruled.insert(index, why);
                 } else {
-                    ruling.winner = Winner::Script { place, level, verdict: given.verdict };
+                    ruling.winner = Winner::Script { index, level, verdict: given.verdict };
                     ruling.is_final = given.is_final || claim.overrides;
                     if !level.is_users() {
                         is_stopped_by_site = matches!(given.verdict, Verdict::Discard | Verdict::Reject);
@@ -204,6 +206,18 @@ pub fn decide(case: &Case<'_>, claims: &[Claim]) -> Ruling {
     ruling.is_in_doubt =
         case.is_client_doubtful && !ruling.lacks_a_script && is_operators_stop(&ruling.winner);
     ruling
+}
+
+impl Claim {
+    /// A domain's script also holds the copy where it reaches a limit, since otherwise a sender could switch the
+    /// domain's rules off with a costly message. A 451 would delay other domains' copies too.
+    fn holding_rule(&self) -> Option<&Rule> {
+        if self.level == Level::Domain && self.at_limit.is_some() {
+            self.at_limit.as_ref()
+        } else {
+            self.hold.as_ref()
+        }
+    }
 }
 
 impl Case<'_> {

@@ -90,7 +90,7 @@ pub async fn screen(
             destination: Some(&target.channel),
             attached: &target.result.scripts,
         });
-        if let Some(missing) = scripts.iter().find(|script| matches!(script.script, Fetched::Unavailable(_)))
+        if let Some(missing) = scripts.iter().find(|script| matches!(script.script, Fetched::CouldNotTell(_)))
         {
             return Err(Refusal::local_problem(Rule::of(Source::Script(missing.level))).into());
         }
@@ -117,7 +117,7 @@ fn sent_by(owner: Address) -> Transaction {
         result: SenderResult::default(),
         trace: Trace::default(),
         recipients: Vec::new(),
-        places: HashMap::new(),
+        indexes: HashMap::new(),
         is_counted: false,
         authentication: None,
     }

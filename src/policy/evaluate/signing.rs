@@ -57,7 +57,7 @@ pub async fn renew(
                 continue;
             }
             let fields = delivery.version.fields(facts.message).enumerate();
-            let broken = fields.filter(|(_, field)| is_authors(field)).map(|(place, _)| place).collect();
+            let broken = fields.filter(|(_, field)| is_authors(field)).map(|(index, _)| index).collect();
             delivery.version.delete(facts.message, &broken);
             delivery.needs_signature = true;
             trace.note(Kind::Fact, None, || "the body has changed, so the copy is to be signed again".into());

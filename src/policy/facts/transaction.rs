@@ -33,8 +33,8 @@ pub struct Transaction {
     pub trace: Trace,
     /// The recipients that have been accepted so far.
     pub recipients: Vec<Recipient>,
-    /// Each accepted address, in lower case, with its place in `recipients`.
-    pub places: HashMap<String, usize>,
+    /// Each accepted address, in lower case, with its index in `recipients`.
+    pub indexes: HashMap<String, usize>,
     pub counts: RecipientCounts,
     /// Whether the message has been counted against the rates.
     pub is_counted: bool,

@@ -148,7 +148,7 @@ impl<'a, 's> Examination<'a, 's> {
         let counts = list_notice_counts();
         let mailbox = policy.site.mailbox(to);
         let list = leads_to_a_list(policy, &mailbox).await;
-        self.is_doubtful |= matches!(list, Lookup::Failed(_));
+        self.is_doubtful |= matches!(list, Lookup::CouldNotTell(_));
         if self.is_automatic || is_robot(to) || !to.is_well_formed() {
             Some("Automatic mail and its senders are not asked to confirm.")
         } else if list != Lookup::Missing {

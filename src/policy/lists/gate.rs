@@ -86,10 +86,10 @@ impl Gate {
         if leaving.is_empty() {
             return;
         }
-        for (place, admission) in self.admissions.iter().enumerate() {
+        for (index, admission) in self.admissions.iter().enumerate() {
             self.is_reached = true;
             for delivery in &leaving {
-                outcome.deliveries.push(admission.divert(AdmissionId { gate: id, place }, delivery.clone()));
+                outcome.deliveries.push(admission.divert(AdmissionId { gate: id, index }, delivery.clone()));
             }
             admission.explain(outcome);
         }

@@ -67,7 +67,7 @@ impl Gates {
         gate.is_reached = true;
         gate.admissions.push(Admission { rule, forward: None, rewritten: None, approval: Some(request) });
         self.gates.push(gate);
-        AdmissionId { gate: GateId(self.gates.len() - 1), place: 0 }
+        AdmissionId { gate: GateId(self.gates.len() - 1), index: 0 }
     }
 
     /// Adds a gate that reads a message for which [`answers_approval`] is true.
@@ -115,7 +115,7 @@ impl Gates {
 
     /// The gates that a copy got as far as.
     pub fn into_reached(self) -> Vec<(GateId, Gate)> {
-        let all = self.gates.into_iter().enumerate().map(|(place, gate)| (GateId(place), gate));
+        let all = self.gates.into_iter().enumerate().map(|(index, gate)| (GateId(index), gate));
         all.filter(|(_, gate)| gate.is_reached).collect()
     }
 }

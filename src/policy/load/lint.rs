@@ -1,7 +1,7 @@
 //! Reports the settings for the site, logins and clusters that cannot take effect.
 
 use super::scripts::Scripts;
-use crate::config::values::names_directory;
+use crate::config::urls::names_directory;
 use crate::config::{Config, Dialect, PasswordCheck, SiteSection};
 use crate::scripts::Collections;
 use crate::scripts::template::Template;

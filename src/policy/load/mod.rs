@@ -1,6 +1,7 @@
 //! Reads the operator's files into one immutable [`Policy`]. A reload builds a new one.
 
 mod channels;
+mod filing_settings;
 mod lint;
 mod needs;
 mod policy;

@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::filing_settings::FilingSettings;
 use crate::access::{AttachedScript, ScriptSource};
+use crate::config::urls::names_directory;
 use crate::config::values::FilePath;
-use crate::config::values::names_directory;
-use crate::config::{Config, Dialect, Folders};
+use crate::config::{Config, Dialect};
 use crate::directory::ldap::Ldap;
-use crate::message::compose::digest;
 use crate::scripts::references::{Personal, Resolver};
 use crate::scripts::template::Template;
 use crate::scripts::{FILE_LIMIT, Library};
@@ -19,8 +19,9 @@ use crate::smtp::envelope::Channel;
 use crate::smtp::site::{Mailbox, MailboxKey, Site};
 use crate::system::lookup::Lookup;
 use crate::system::metrics::{LookupKind, lookup_failed};
-use crate::text::diagnostic::{Place, Report};
+use crate::text::diagnostic::{Location, Place, Report};
 use crate::text::file::{Loader, TextFile};
+use crate::text::hex::digest;
 use crate::text::stamp::Stamp;
 use crate::trace::{Level, Rule};
 
@@ -34,11 +35,11 @@ struct ChannelScripts {
     source: Option<Arc<Script>>,
     destination: Option<Arc<Script>>,
     user: Option<Template>,
-    fileinto: Option<Template>,
 }
 
 pub struct Scripts {
     pub library: Library,
+    pub filing: FilingSettings,
     /// The errors for includes and list names in system scripts that refer to nothing. They make `check` and a
     /// reload fail. The server still starts, since no message may ever reach those lines.
     pub unresolved: Report,
@@ -49,8 +50,6 @@ pub struct Scripts {
     has_domains_in_ldap: bool,
     household: Option<Template>,
     user: Option<Template>,
-    folders: Folders,
-    fileinto: Option<Template>,
     /// The folder of the scripts that are generated from the rules that users set in the console.
     rules_folder: Option<PathBuf>,
 }
@@ -87,19 +86,13 @@ impl Scripts {
                     section.filter.as_ref(),
                     loader,
                 ),
-                fileinto: Template::load(
-                    config,
-                    &["channel", channel.name(), "fileinto"],
-                    section.fileinto.as_ref(),
-                    loader,
-                ),
             };
             channels.insert(channel.clone(), scripts);
         }
         let mut attached_at_load = Vec::new();
         for (source, place) in attached {
             let file = match source {
-                ScriptSource::File(path) => loader.read(path, crate::scripts::FILE_LIMIT),
+                ScriptSource::File(path) => loader.read(path, FILE_LIMIT),
                 ScriptSource::Text(text) => {
                     let decoded =
                         TextFile::decode(inline_name(&place.location), text.clone(), &mut loader.report);
@@ -111,14 +104,10 @@ impl Scripts {
             }));
         }
         let section = &config.sieve;
-        let [domain, household, user, fileinto] = [
-            ("domain", &section.domain),
-            ("household", &section.household),
-            ("user", &section.user),
-            ("fileinto", &section.fileinto),
-        ]
-        .map(|(key, source)| Template::load(config, &["sieve", key], source.as_ref(), loader));
-        lint(config, fileinto.as_ref(), &mut loader.report);
+        let [domain, household, user] =
+            [("domain", &section.domain), ("household", &section.household), ("user", &section.user)]
+                .map(|(key, source)| Template::load(config, &["sieve", key], source.as_ref(), loader));
+        lint_upstream(config, &mut loader.report);
         let mut scripts = Self {
             unresolved: Report::default(),
             library: Library::load(config, ldap.clone(), loader),
@@ -136,8 +125,7 @@ impl Scripts {
             household,
             user,
             rules_folder: config.rules_folder(),
-            folders: section.folders,
-            fileinto,
+            filing: FilingSettings::load(config, loader),
         };
         for folder in scripts.folders(config) {
             scripts.library.known_folders().note(&folder);
@@ -294,8 +282,8 @@ impl Scripts {
         match Box::pin(template.with_entry(ldap, mailbox)).await {
             Lookup::Found(template) => self.library.for_mailbox(&template, level, site, mailbox),
             Lookup::Missing => Fetched::None,
-            Lookup::Failed(why) => {
-                Fetched::Unavailable(format!("cannot find the script of {mailbox}: {why}"))
+            Lookup::CouldNotTell(why) => {
+                Fetched::CouldNotTell(format!("cannot find the script of {mailbox}: {why}"))
             }
         }
     }
@@ -320,55 +308,11 @@ impl Scripts {
                         &path.to_string_lossy(),
                         format!("{rule} attaches a script that does not exist"),
                     );
-                    Fetched::Unavailable(format!("{} does not exist", path.display()))
+                    Fetched::CouldNotTell(format!("{} does not exist", path.display()))
                 }
                 fetched => fetched,
             },
         }
-    }
-
-    /// The address that delivers to `folder`, or `None` if the plain address is to be used. We do not know what
-    /// another site's subaddresses mean, so a remote mailbox gets one only from a personal script or its
-    /// channel's `fileinto`.
-    pub fn folder_address(
-        &self,
-        site: &Site,
-        mailbox: &Mailbox,
-        channel: &Channel,
-        level: Level,
-        folder: &str,
-    ) -> Option<Address> {
-        if folder.eq_ignore_ascii_case("INBOX") {
-            return None;
-        }
-        self.folder_template(mailbox, channel, level)?.folder_address(site, mailbox, folder)
-    }
-
-    fn folder_template(&self, mailbox: &Mailbox, channel: &Channel, level: Level) -> Option<&Template> {
-        match self.channels.get(channel).and_then(|own| own.fileinto.as_ref()) {
-            None if self.folders == Folders::Subaddress && has_our_folders(mailbox, level) => {
-                self.fileinto.as_ref()
-            }
-            own => own,
-        }
-    }
-
-    pub fn files_by_address(&self, mailbox: &Mailbox, channel: &Channel, level: Level) -> bool {
-        self.folder_template(mailbox, channel, level).is_some()
-    }
-
-    /// Whether the mailbox's folders are named in a header field. A channel with its own `fileinto` template
-    /// files by address instead.
-    pub fn files_by_header(&self, mailbox: &Mailbox, channel: &Channel, level: Level) -> bool {
-        self.folders == Folders::Header
-            && has_our_folders(mailbox, level)
-            && !self.files_by_address(mailbox, channel, level)
-    }
-
-    pub fn can_file(&self) -> bool {
-        self.folders == Folders::Header
-            || self.fileinto.is_some()
-            || self.channels.values().any(|own| own.fileinto.is_some())
     }
 }
 
@@ -377,15 +321,11 @@ pub fn rules_file(folder: &Path, owner: &MailboxKey) -> PathBuf {
     folder.join(digest(owner.as_str()) + ".sieve")
 }
 
-fn has_our_folders(mailbox: &Mailbox, level: Level) -> bool {
-    mailbox.is_local || !level.is_system()
-}
-
-fn inline_name(at: &crate::text::diagnostic::Location) -> String {
+fn inline_name(at: &Location) -> String {
     format!("data: URL at {at}")
 }
 
-fn lint(config: &Config, fileinto: Option<&Template>, report: &mut Report) {
+fn lint_upstream(config: &Config, report: &mut Report) {
     let upstream = &config.sieve.upstream;
     if (upstream.spam_header.is_some() || upstream.virus_header.is_some())
         && upstream.relays.is_empty()
@@ -402,16 +342,6 @@ fn lint(config: &Config, fileinto: Option<&Template>, report: &mut Report) {
             config
                 .place(&["sieve", "upstream", "spam_certain"])
                 .error("this score is not above 0", "use one such as 10.0"),
-        );
-    }
-    if fileinto.is_some() && config.sieve.folders == Folders::Header {
-        let place = config.place(&["sieve", "fileinto"]);
-        report.push(place.warning("folders go by header, so this address is not used", "remove this line"));
-    } else if fileinto.is_some_and(|template| !template.uses_subaddress()) {
-        report.push(
-            config
-                .place(&["sieve", "fileinto"])
-                .warning("this address does not hold the folder", "put `$S` in it"),
         );
     }
 }

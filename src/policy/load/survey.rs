@@ -80,7 +80,7 @@ impl Scripts {
         self.check_own_files(config, &mut report);
         self.check_references(config, &scripts, &mut report);
         report.extend(tests_before_the_scanner(config, || scripts.clone()));
-        if !self.can_file() {
+        if !self.filing.is_possible() {
             let filing = scripts.iter().filter_map(|script| script.first(&Reference::Folder));
             report.extend(filing.map(|place| {
                 place.warning(

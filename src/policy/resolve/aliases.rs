@@ -17,7 +17,7 @@ use crate::policy::load::Policy;
 use crate::smtp::address::Address;
 use crate::smtp::envelope::{RcptTo, Resolved};
 use crate::smtp::site::Mailbox;
-use crate::system::lookup::Lookup;
+use crate::system::lookup::{CouldNotTell, Lookup};
 use crate::text::names::unicode_domain;
 
 /// How many members of a group are looked up at a time.
@@ -84,7 +84,7 @@ pub async fn expand_until(
             (None, Some(answer)) => match answer {
                 Lookup::Found(alias) => walk.answer(Some(Found { alias, is_exact: false }), next),
                 Lookup::Missing => walk.answer(None, next),
-                Lookup::Failed(why) => return Lookup::Failed(why.clone()),
+                Lookup::CouldNotTell(why) => return Lookup::CouldNotTell(why.clone()),
             },
             (found, _) => walk.answer(found, next),
         }
@@ -92,9 +92,8 @@ pub async fn expand_until(
     walk.finish().into()
 }
 
-/// Looks up an address's domain in Postfix's tables. Call this before working out the address's mailbox. An error
-/// has already been logged when it is returned.
-pub async fn learn_domain(policy: &Policy, address: &Address) -> Result<(), String> {
+/// Looks up an address's domain in Postfix's tables. Call this before working out the address's mailbox.
+pub async fn learn_domain(policy: &Policy, address: &Address) -> Result<(), CouldNotTell> {
     match &policy.postfix {
         Some(postfix) => Box::pin(postfix.learn_domain(&policy.site, address)).await,
         None => Ok(()),
@@ -141,15 +140,15 @@ pub async fn direct_address(policy: &Policy, owner: &Mailbox, folder_address: Ad
             }
             past_the_aliases(&Address::new(folder_address.local(), "")).into()
         }
-        Lookup::Failed(why) => Lookup::Failed(why),
+        Lookup::CouldNotTell(why) => Lookup::CouldNotTell(why),
     }
 }
 
 /// `Found` if mail to this address reaches one person, who has that address, and nobody else. The person must be local, or
 /// in one of `filter_discard.digest_domains`.
 pub async fn is_personal_mailbox(policy: &Policy, address: &Address) -> Lookup<()> {
-    if let Err(why) = learn_domain(policy, address).await {
-        return Lookup::Failed(why);
+    if let Err(CouldNotTell(why)) = learn_domain(policy, address).await {
+        return Lookup::CouldNotTell(why);
     }
     let mailbox = policy.site.mailbox(address);
     let relayed = &policy.config.filter_discard.digest_domains;

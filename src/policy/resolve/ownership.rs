@@ -65,6 +65,6 @@ async fn mailboxes_of_login(
 }
 
 async fn mailbox(policy: &Policy, address: &Address) -> Result<Mailbox, CouldNotTell> {
-    learn_domain(policy, address).await.map_err(CouldNotTell)?;
+    learn_domain(policy, address).await?;
     Ok(policy.site.mailbox(address))
 }

@@ -30,7 +30,7 @@ pub async fn fetch_scripts(context: Context<'_>, recipient: &mut Recipient, reac
     }
     for target in targets {
         for LevelScript { level, script } in &target.scripts {
-            if let Fetched::Unavailable(why) = script {
+            if let Fetched::CouldNotTell(why) = script {
                 recipient.trace.note(Kind::Lookup, None, || why.clone());
                 target.result.response.refusal =
                     Some(Refusal::local_problem(Rule::of(Source::Script(*level))));
@@ -59,8 +59,8 @@ async fn scripts_of(context: Context<'_>, target: &Target, reached: Reached<'_>)
         let privilege = if draft.level.is_system() { Privilege::System } else { Privilege::User };
         let script = policy.scripts.library.text(&draft.name, draft.text.as_bytes(), privilege);
         scripts.retain(|script| script.level != draft.level);
-        let place = scripts.partition_point(|script| script.level < draft.level);
-        scripts.insert(place, LevelScript { level: draft.level, script });
+        let index = scripts.partition_point(|script| script.level < draft.level);
+        scripts.insert(index, LevelScript { level: draft.level, script });
     }
     scripts
 }

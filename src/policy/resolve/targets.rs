@@ -108,7 +108,7 @@ impl Resolution<'_> {
         match expand(policy, &self.rcpt, &self.mailbox, self.bare_names).await {
             Lookup::Found(expansion) => Some(expansion),
             Lookup::Missing => None,
-            Lookup::Failed(why) => {
+            Lookup::CouldNotTell(why) => {
                 trace.note(Kind::Lookup, None, || format!("cannot tell whether it is an alias: {why}"));
                 result.response.refusal.get_or_insert(Refusal::local_problem(Rule::of(Source::Alias)));
                 None

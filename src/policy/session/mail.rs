@@ -32,7 +32,7 @@ pub async fn check(
         result: SenderResult::default(),
         trace: Trace::default(),
         recipients: Vec::new(),
-        places: Default::default(),
+        indexes: Default::default(),
         is_counted: false,
         authentication: None,
     };

@@ -16,6 +16,7 @@ use crate::smtp::envelope::{Mta, RcptTo};
 use crate::smtp::reply::{Cause, Reply};
 use crate::smtp::site::Mailbox;
 use crate::spool::NewCopy;
+use crate::system::lookup::CouldNotTell;
 use crate::trace::{Kind, Refusal, Rule, Source, Stage, Trace};
 
 /// The most further spellings that are accepted for one address. `limits.recipients` does not count them.
@@ -37,9 +38,9 @@ pub async fn check(
     }
     let mut stage = Rcpt { context, services, transaction, report: None };
     let rcpt = stage.as_sendmail_reads_it(stage.as_postfix_reads_it(rcpt));
-    if let Some(&place) = stage.transaction.places.get(&rcpt.address.folded()) {
+    if let Some(&index) = stage.transaction.indexes.get(&rcpt.address.folded()) {
         stage.transaction.counts.commands += 1;
-        return stage.add_spelling(place, rcpt);
+        return stage.add_spelling(index, rcpt);
     }
     let (recipient, response) = stage.run_checks(rcpt).await;
     stage.transaction.counts.commands += 1;
@@ -104,7 +105,7 @@ impl Rcpt<'_, '_> {
     /// Finds the recipient's mailbox. If the look-up of its domain in Postfix's tables fails, the recipient gets
     /// a 451, so that no later check takes the domain for another site's and refuses the address permanently.
     async fn identify(&self, rcpt: &RcptTo, response: &mut Response, trace: &mut Trace) -> Mailbox {
-        if let Err(why) = learn_domain(self.context.policy, &rcpt.address).await {
+        if let Err(CouldNotTell(why)) = learn_domain(self.context.policy, &rcpt.address).await {
             trace.note(Kind::Lookup, None, || format!("cannot tell whether its domain is ours: {why}"));
             response.refusal = Some(Refusal::local_problem(Rule::of(Source::Alias)));
         }
@@ -362,13 +363,13 @@ impl Rcpt<'_, '_> {
                     Forced::stronger(of_message.forced_for_all.take(), handling.forced_for_all.take());
             }
         }
-        self.transaction.places.insert(recipient.rcpt.address.folded(), self.transaction.recipients.len());
+        self.transaction.indexes.insert(recipient.rcpt.address.folded(), self.transaction.recipients.len());
         self.transaction.recipients.push(recipient);
     }
 
     /// Records another spelling of an address that is already accepted. The address is not checked again.
-    fn add_spelling(&mut self, place: usize, rcpt: RcptTo) -> Answer {
-        let repeats = &mut self.transaction.recipients[place].repeats;
+    fn add_spelling(&mut self, index: usize, rcpt: RcptTo) -> Answer {
+        let repeats = &mut self.transaction.recipients[index].repeats;
         if repeats.iter().any(|other| other.given == rcpt.given) {
             return Answer::default();
         }

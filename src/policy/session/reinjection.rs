@@ -9,7 +9,6 @@ use std::io;
 
 use sha2::{Digest, Sha256};
 
-use crate::message::compose::hex;
 use crate::message::{Message, Position};
 use crate::outbox::seal::{SEAL_FIELD, SEAL_LIFETIME, SealKey, Seals};
 use crate::policy::decision::{Decision, Disposition};
@@ -17,6 +16,7 @@ use crate::policy::facts::Context;
 use crate::smtp::envelope::RcptTo;
 use crate::state::{KeyPart, Operation, Pending, Space, State, compound_key};
 use crate::system::metrics::{LookupKind, lookup_failed};
+use crate::text::hex::hex;
 use crate::trace::{Refusal, Rule, Source};
 
 fn used_seals() -> Space {
@@ -30,9 +30,9 @@ async fn key(seals: &Seals) -> Result<&SealKey, Refusal> {
     })
 }
 
-/// The places of the fields that claim to be seals.
-fn seal_places(message: &Message) -> BTreeSet<usize> {
-    (0..message.fields.len()).filter(|&place| message.fields[place].is(SEAL_FIELD)).collect()
+/// The indexes of the fields that claim to be seals.
+fn seal_indexes(message: &Message) -> BTreeSet<usize> {
+    (0..message.fields.len()).filter(|&index| message.fields[index].is(SEAL_FIELD)).collect()
 }
 
 /// Ends a first pass: removes any seal that the message came with, and seals it if it is to come back.
@@ -40,7 +40,7 @@ pub async fn seal(context: Context<'_>, seals: &Seals, message: &Message, decisi
     if decision.disposition != Disposition::Accept {
         return;
     }
-    decision.changes.version.deleted.extend(seal_places(message));
+    decision.changes.version.deleted.extend(seal_indexes(message));
     let port = context.connection.client.mta_port();
     if port.is_some_and(|port| context.policy.config.reinjection.covers(port)) {
         match key(seals).await {
@@ -64,12 +64,12 @@ pub async fn let_pass(
     submitted: Submitted<'_>,
 ) -> Result<Option<Decision>, Refusal> {
     let Submitted { recipients, message } = submitted;
-    let places = seal_places(message);
-    if places.is_empty() {
+    let indexes = seal_indexes(message);
+    if indexes.is_empty() {
         return Ok(None);
     }
     let key = key(seals).await?;
-    let Some(name) = places.iter().find_map(|&place| key.verify(&message.fields[place], context.now)) else {
+    let Some(name) = indexes.iter().find_map(|&index| key.verify(&message.fields[index], context.now)) else {
         tracing::warn!("a message has a seal that is not ours or has expired, so the policy runs");
         return Ok(None);
     };
@@ -88,7 +88,7 @@ pub async fn let_pass(
     }
 
     let mut decision = Decision { is_second_pass: true, ..Decision::default() };
-    decision.changes.version.deleted = places;
+    decision.changes.version.deleted = indexes;
     let mark = |key, text| Pending {
         space: used_seals(),
         key,

@@ -41,7 +41,7 @@ pub async fn verify_sender(
         match answer {
             Lookup::Found(finding) => return Some(finding),
             Lookup::Missing => return None,
-            Lookup::Failed(_) => {}
+            Lookup::CouldNotTell(_) => {}
         }
     }
     None

@@ -23,15 +23,15 @@ pub fn sets(message: &Message) -> Option<Vec<Set<'_>>> {
     if results.len() != seals.len() || signatures.len() != seals.len() {
         return None;
     }
-    let set = |place: usize| {
-        let tags = Tags::of(seals[place])?;
-        let status = if place == 0 { "none" } else { "pass" };
+    let set = |index: usize| {
+        let tags = Tags::of(seals[index])?;
+        let status = if index == 0 { "none" } else { "pass" };
         // A seal covers a fixed list of fields, so it may not name any (§4.1.3).
         if !tags.get("cv")?.eq_ignore_ascii_case(status) || tags.get("h").is_some() {
             return None;
         }
         let sealer = Signer::parse(&tags).ok()?;
-        Some(Set { results: results[place], signature: signatures[place], seal: seals[place], sealer })
+        Some(Set { results: results[index], signature: signatures[index], seal: seals[index], sealer })
     };
     (0..seals.len()).map(set).collect()
 }

@@ -50,7 +50,7 @@ impl Signer {
         let records = match dns.texts(&format!("{}._domainkey.{}", self.selector, self.domain)).await {
             Lookup::Found(records) => records,
             Lookup::Missing => return DkimResult::Permerror,
-            Lookup::Failed(_) => return DkimResult::Temperror,
+            Lookup::CouldNotTell(_) => return DkimResult::Temperror,
         };
         let signed = signed();
         let result = |record: &String| match Key::parse(record, self.algorithm) {

@@ -35,18 +35,18 @@ fn names_from(domain: &str) -> Vec<&str> {
 pub async fn walk<'a>(dns: Resolver<'_>, domain: &'a str) -> Result<Walk<'a>, CouldNotTell> {
     let names = names_from(domain);
     let first_ancestor = names.len().saturating_sub(MAX_ANCESTORS).max(1);
-    let places: Vec<_> = [0].into_iter().chain(first_ancestor..names.len()).collect();
-    let answers = join_all(places.iter().map(|&place| record_at(dns, names[place]))).await;
+    let indexes: Vec<_> = [0].into_iter().chain(first_ancestor..names.len()).collect();
+    let answers = join_all(indexes.iter().map(|&index| record_at(dns, names[index]))).await;
 
     let mut walk = Walk { organization: domain, record: None };
-    for (place, answer) in places.into_iter().zip(answers) {
+    for (index, answer) in indexes.into_iter().zip(answers) {
         let Some(record) = answer.known()? else { continue };
-        if record.role == Role::PublicSuffix && place > 0 {
-            let organization = names[place - 1];
+        if record.role == Role::PublicSuffix && index > 0 {
+            let organization = names[index - 1];
             let own = walk.record.filter(|_| walk.organization == organization);
             return Ok(Walk { organization, record: own.or(Some(record)) });
         }
-        walk = Walk { organization: names[place], record: Some(record) };
+        walk = Walk { organization: names[index], record: Some(record) };
         if record.role != Role::Unstated {
             break;
         }

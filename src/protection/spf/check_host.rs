@@ -42,7 +42,7 @@ fn known<T>(lookup: Lookup<Vec<T>>) -> Step<Vec<T>> {
     match lookup {
         Lookup::Found(records) => Ok(records),
         Lookup::Missing => Ok(Vec::new()),
-        Lookup::Failed(_) => Err(SpfResult::Temperror),
+        Lookup::CouldNotTell(_) => Err(SpfResult::Temperror),
     }
 }
 
@@ -212,7 +212,7 @@ impl Evaluation<'_> {
                 let target = self.target(spec, domain).await?;
                 // §5.5: if the PTR look-up fails, the mechanism simply does not match.
                 let names = match self.dns.names_of(ip).await {
-                    Lookup::Failed(_) => Vec::new(),
+                    Lookup::CouldNotTell(_) => Vec::new(),
                     names => self.answer(names)?,
                 };
                 self.validated(names).await.iter().any(|name| is_at_or_below(name, &target.to_lowercase()))

@@ -1,7 +1,7 @@
 //! Messaging Server's `$E`, `$F`, `$G` and `$P`, which put attributes of the user's LDAP entry into a path.
 
 use super::{Attribute, Piece, Template, Value, file_name};
-use crate::config::values::without_url_scheme;
+use crate::config::urls::without_url_scheme;
 use crate::config::{Config, LdapSection};
 use crate::directory::ldap::{Freshness, Ldap};
 use crate::smtp::site::Mailbox;

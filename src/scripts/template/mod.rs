@@ -279,7 +279,7 @@ impl Template {
     ) -> Option<PathBuf> {
         match self.locate(base, site, mailbox, subaddress) {
             Lookup::Found(located) => Some(located.path),
-            Lookup::Missing | Lookup::Failed(_) => None,
+            Lookup::Missing | Lookup::CouldNotTell(_) => None,
         }
     }
 

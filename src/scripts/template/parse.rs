@@ -2,7 +2,7 @@
 
 use super::{Attribute, IfAbsent, Piece, Template, Value};
 use crate::config::Config;
-use crate::config::values::{names_directory, without_url_scheme};
+use crate::config::urls::{names_directory, without_url_scheme};
 use crate::text::file::Loader;
 
 impl Template {

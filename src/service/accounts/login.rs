@@ -6,12 +6,12 @@ use std::path::PathBuf;
 use super::locks::{attempts, unlock};
 use super::{Account, Accounts, dovecot, password};
 use crate::config::PasswordCheck;
-use crate::message::compose::random_token;
 use crate::smtp::site::Mailbox;
 use crate::system::clock::Time;
 use crate::system::lookup::Lookup;
 use crate::system::metrics::{LookupKind, lookup_failed};
 use crate::text::escape::{Escaped, clip};
+use crate::text::hex::random_token;
 
 /// Why a login is refused. An unknown name gets the same answers as a known one, so a client cannot tell which names
 /// exist.
@@ -22,7 +22,7 @@ pub enum Denial {
     #[error("Too many wrong passwords; try again in a few minutes")]
     Locked,
     #[error("Passwords cannot be checked now; try again later")]
-    Unavailable,
+    CouldNotTell,
     #[error("The password has expired; choose a new one")]
     Expired,
     #[error("Nobody can act for another user, except an administrator")]
@@ -174,7 +174,7 @@ impl Accounts<'_> {
 
     async fn mailbox_for_login(&self, name: &str) -> Result<Mailbox, Denial> {
         let mailbox = self.mailbox(name).map_err(|_| Denial::Wrong)?;
-        self.with_domain_known(mailbox).await.map_err(|_| Denial::Unavailable)
+        self.with_domain_known(mailbox).await.map_err(|_| Denial::CouldNotTell)
     }
 
     fn dovecot_socket(&self) -> PathBuf {
@@ -222,9 +222,9 @@ impl Accounts<'_> {
                 Ok(account)
             }
             Lookup::Missing => Err(Denial::Wrong),
-            Lookup::Failed(_) => {
+            Lookup::CouldNotTell(_) => {
                 count(-1).await;
-                Err(Denial::Unavailable)
+                Err(Denial::CouldNotTell)
             }
         }
     }

@@ -101,7 +101,7 @@ impl<'a> Accounts<'a> {
     /// knowledge.
     pub(super) async fn with_domain_known(&self, mailbox: Mailbox) -> database::Result<Mailbox> {
         let Some(postfix) = self.postfix else { return Ok(mailbox) };
-        postfix.learn_domain(self.site, &mailbox.address).await.map_err(database::Error::Io)?;
+        postfix.learn_domain(self.site, &mailbox.address).await.map_err(|why| database::Error::Io(why.0))?;
         Ok(self.site.mailbox(&mailbox.address))
     }
 

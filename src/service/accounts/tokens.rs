@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use super::Accounts;
 use crate::database::{Result, Sql, params};
-use crate::message::compose::{digest, random_token};
 use crate::smtp::site::Mailbox;
 use crate::system::clock::{MINUTE, Time};
+use crate::text::hex::{digest, random_token};
 use crate::text::named_enum;
 
 named_enum! {

@@ -79,10 +79,8 @@ async fn accept(listener: UnixListener, service: Arc<Service>) {
 async fn answer(mut stream: UnixStream, service: Arc<Service>) -> io::Result<()> {
     let request: Request = receive(&mut stream, REQUEST_LIMIT).await?;
     if let Request::ListTroubles = request {
-        let mut troubles = service.health.lasting_troubles_of_stores();
-        if let Err(error) = service.probe_spool().await {
-            troubles.insert(0, format!("the spool cannot be written: {error}"));
-        }
+        let of_spool = service.trouble_of_spool().await;
+        let troubles = of_spool.into_iter().chain(service.health.lasting_troubles_of_stores()).collect();
         return send(&mut stream, &Reply::Ok(Answer { troubles, ..Answer::default() })).await;
     }
     let changes_state = request.changes_state();

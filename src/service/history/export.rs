@@ -11,10 +11,10 @@ use anyhow::{Context, Result, ensure};
 use super::keeping::plain_path;
 use super::store::{History, KeptFile, KeptPolicy};
 use crate::config::document::with_strings_changed;
-use crate::config::values::without_url_scheme;
+use crate::config::urls::without_url_scheme;
 
 /// Where a file goes within the export. One from outside the folder of the settings keeps its whole path.
-fn place_of(policy: &KeptPolicy, path: &Path) -> PathBuf {
+fn path_of_copy(policy: &KeptPolicy, path: &Path) -> PathBuf {
     match path.strip_prefix(policy.folder()) {
         Ok(within) => within.into(),
         Err(_) => Path::new("outside").join(path.strip_prefix("/").unwrap_or(path)),
@@ -42,8 +42,8 @@ fn exported_path(policy: &KeptPolicy, key: &[&str], value: &str) -> Option<Strin
         None => is_folder && policy.files.keys().any(|file| file.starts_with(&path)),
     };
     let is_relative = !written.starts_with(['/', '~']) && !written.contains(':');
-    if is_kept && place_of(policy, &path) != Path::new(written) {
-        Some(place_of(policy, &path).to_string_lossy().into())
+    if is_kept && path_of_copy(policy, &path) != Path::new(written) {
+        Some(path_of_copy(policy, &path).to_string_lossy().into())
     } else if !is_kept
         && is_relative
         && (is_folder || names_what_is_not_kept(key) || policy.files.contains_key(&path))
@@ -79,7 +79,7 @@ pub fn export(
         if *original == policy.settings {
             text = exported_settings(policy, &text, state_dir);
         }
-        let copy = folder.join(place_of(policy, original));
+        let copy = folder.join(path_of_copy(policy, original));
         fs::create_dir_all(copy.parent().unwrap_or(folder))
             .and_then(|()| fs::write(&copy, text))
             .with_context(|| format!("cannot write {}", copy.display()))?;

@@ -9,8 +9,8 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::config::Config;
-use crate::message::compose::digest;
 use crate::system::clock::Time;
+use crate::text::hex::digest;
 
 const FORMAT: u32 = 1;
 /// The oldest policies are dropped to keep within both limits.

@@ -51,12 +51,12 @@ fn delete_header(call: &mut Call<'_>) -> Compiled {
     let matching = Matching::read_optional(call)?;
     Ok(Operation::command(move |machine| {
         action::field_name(&machine.scope.expand(&fields.names[0])?)?;
-        let mut places = BTreeSet::new();
-        for Chosen { place, captures, .. } in choose(machine, &fields, matching.as_ref())? {
+        let mut indexes = BTreeSet::new();
+        for Chosen { index, captures, .. } in choose(machine, &fields, matching.as_ref())? {
             machine.scope.set_matches(captures);
-            places.insert(place);
+            indexes.insert(index);
         }
-        machine.effects.edits.version.delete(machine.inputs.message, &places);
+        machine.effects.edits.version.delete(machine.inputs.message, &indexes);
         Ok(())
     }))
 }
@@ -67,8 +67,8 @@ fn replace_header(call: &mut Call<'_>) -> Compiled {
     let (fields, matching) = (Fields::read_one(call)?, Matching::read_optional(call)?);
     let (name, value) = (call.tag_string("newname", action::field_name)?, call.tag_string("newvalue", any)?);
     Ok(Operation::command(move |machine| {
-        let (mut places, mut replacements) = (BTreeSet::new(), Vec::new());
-        for Chosen { place, field, captures } in choose(machine, &fields, matching.as_ref())? {
+        let (mut indexes, mut replacements) = (BTreeSet::new(), Vec::new());
+        for Chosen { index, field, captures } in choose(machine, &fields, matching.as_ref())? {
             machine.scope.set_matches(captures);
             let name = machine.optional(name.as_ref(), action::field_name)?;
             let name = name.unwrap_or_else(|| String::from_utf8_lossy(field.name()).into());
@@ -76,16 +76,16 @@ fn replace_header(call: &mut Call<'_>) -> Compiled {
                 Some(value) => Field::text(&name, &value),
                 None => Field::verbatim(name.as_bytes(), field.raw_value()),
             });
-            places.insert(place);
+            indexes.insert(index);
         }
-        machine.effects.edits.version.delete(machine.inputs.message, &places);
+        machine.effects.edits.version.delete(machine.inputs.message, &indexes);
         replacements.into_iter().try_for_each(|field| machine.add(field, Position::Last))
     }))
 }
 
 /// A field that a command is to delete or replace.
 struct Chosen {
-    place: usize,
+    index: usize,
     field: Field,
     captures: Captures,
 }
@@ -95,14 +95,14 @@ fn choose(machine: &Machine<'_>, fields: &Fields, matching: Option<&Matching>) -
     let keys = matching.map(|matching| matching.expand(machine)).transpose()?;
     machine.spend_on_fields(60)?;
     let mut chosen = Vec::new();
-    for (place, field) in
+    for (index, field) in
         fields.to_edit(machine)?.into_iter().filter(|(_, field)| !is_protected(field.name()))
     {
         let found = match &keys {
             Some(keys) => keys.find(field.decoded().as_bytes(), machine)?,
             None => Some(None),
         };
-        chosen.extend(found.map(|captures| Chosen { place, field: field.clone(), captures }));
+        chosen.extend(found.map(|captures| Chosen { index, field: field.clone(), captures }));
     }
     Ok(chosen)
 }

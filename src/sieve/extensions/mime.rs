@@ -123,10 +123,10 @@ fn replace(call: &mut Call<'_>) -> Compiled {
 fn move_loops_past(machine: &mut Machine<'_>, index: usize) -> Step<()> {
     let after = machine.base().parts()?.get(index).map_or(PAST_THE_END, |part| part.after);
     let innermost = machine.loops.len().saturating_sub(1);
-    for (place, open) in machine.loops.iter_mut().enumerate() {
+    for (depth, open) in machine.loops.iter_mut().enumerate() {
         if open.parent.is_some_and(|parent| parent >= index) {
             open.next = PAST_THE_END;
-        } else if place == innermost || open.current > index {
+        } else if depth == innermost || open.current > index {
             (open.current, open.next) = (open.current.min(index), after);
         }
     }

@@ -159,8 +159,8 @@ fn denotify(call: &mut Call<'_>) -> Compiled {
     let importance = before_id.or(priority(call)?);
     Ok(Operation::command(move |machine| {
         let keys = id.as_ref().map(|id| id.expand(machine)).transpose()?;
-        for place in (0..machine.effects.actions.len()).rev() {
-            let (Action::Notify(notify), _) = &machine.effects.actions[place] else { continue };
+        for index in (0..machine.effects.actions.len()).rev() {
+            let (Action::Notify(notify), _) = &machine.effects.actions[index] else { continue };
             let is_named = match &keys {
                 Some(keys) => {
                     keys.find(notify.id.as_deref().unwrap_or_default().as_bytes(), machine)?.is_some()
@@ -168,7 +168,7 @@ fn denotify(call: &mut Call<'_>) -> Compiled {
                 None => true,
             };
             if is_named && importance.is_none_or(|wanted| notify.importance.unwrap_or("normal") == wanted) {
-                machine.effects.actions.remove(place);
+                machine.effects.actions.remove(index);
             }
         }
         Ok(())

@@ -172,8 +172,8 @@ fn score_among_words(text: &[u8]) -> Option<String> {
 }
 
 fn restate_vacation(script: &mut Draft, arguments: &mut Vec<Argument>) {
-    if let Some(place) = arguments.iter().position(|argument| argument.is_tag("hours"))
-        && let [tag, Argument { value: Value::Number(count), .. }, ..] = &mut arguments[place..]
+    if let Some(index) = arguments.iter().position(|argument| argument.is_tag("hours"))
+        && let [tag, Argument { value: Value::Number(count), .. }, ..] = &mut arguments[index..]
     {
         (tag.value, *count) = (Value::Tag("seconds".into()), count.saturating_mul(3600));
     }

@@ -27,14 +27,14 @@ fn add_tag(call: &mut Call<'_>) -> Compiled {
     Ok(Operation::command(move |machine| {
         let tag = format!("[{}]", machine.text(&tag)?.trim_matches(['[', ']']));
         machine.spend_on_fields(60)?;
-        let (place, subject) =
+        let (index, subject) =
             (machine.fields().position(|field| field.is("Subject")), machine.field_text("Subject"));
         if subject.contains(&tag) {
             return Ok(());
         }
         let tagged = Field::text("Subject", &format!("{tag} {subject}"));
         machine.count_field(&tagged)?;
-        machine.effects.edits.version.tag_subject(machine.inputs.message, place, tagged);
+        machine.effects.edits.version.tag_subject(machine.inputs.message, index, tagged);
         machine.check_added_fields()
     }))
 }

@@ -47,7 +47,7 @@ impl ByteSet {
     pub fn bounds(&self) -> Option<(u8, u8)> {
         let mut words = (0..4).zip(self.0).filter(|(_, bits)| *bits != 0);
         let first = words.next()?;
-        let last = words.last().unwrap_or(first);
+        let last = words.next_back().unwrap_or(first);
         Some((64 * first.0 + first.1.trailing_zeros() as u8, 64 * last.0 + last.1.ilog2() as u8))
     }
 }

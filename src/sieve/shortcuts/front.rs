@@ -80,7 +80,8 @@ impl Front {
         // With no branch inside, the compiler tests many offsets at once.
         let may_fit = move |block: &[u8; BLOCK + 2]| (0..BLOCK).fold(false, |any, at| any | fits(block, at));
         let end = offsets.end;
-        let blocks = offsets.step_by(BLOCK).filter(move |&start| text[start..].first_chunk().is_none_or(may_fit));
+        let blocks =
+            offsets.step_by(BLOCK).filter(move |&start| text[start..].first_chunk().is_none_or(may_fit));
         blocks.flat_map(move |start| (start..end.min(start + BLOCK)).filter(move |&at| fits(text, at)))
     }
 }

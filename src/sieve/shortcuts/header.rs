@@ -101,9 +101,9 @@ pub fn first_match<'a>(
     let mut found = Vec::new();
     for literal in literals {
         machine.work.spend(200 + index.size() / 4)?;
-        for (place, value) in index.holding(&literal) {
+        for (position, value) in index.holding(&literal) {
             if keys.find(value, machine)?.is_some() {
-                found.push((place, value));
+                found.push((position, value));
                 break;
             }
         }

@@ -41,12 +41,12 @@ impl HeaderIndex {
     pub fn pairs(&self, names: &[Name], part: Option<AddressPart>, message: &Message, site: &Site) -> Pairs {
         let (entries, mut found) = (self.entries(message), Pairs::default());
         for wanted in names {
-            for (place, _) in entries.names.iter().enumerate().filter(|(_, name)| *name == wanted) {
-                let field = &message.fields[place];
+            for (index, _) in entries.names.iter().enumerate().filter(|(_, name)| *name == wanted) {
+                let field = &message.fields[index];
                 if field.bytes().len() >= LONG_FIELD {
                     return Pairs::ALL;
                 }
-                let summary = entries.summaries[place].get_or_init(Box::default);
+                let summary = entries.summaries[index].get_or_init(Box::default);
                 let slot = &summary.pairs[part.map_or(AddressPart::COUNT, |part| part as usize)];
                 found.add(slot.get_or_init(|| match part {
                     Some(part) => Pairs::of(part.with_other_spellings(part.in_field(field, site).1)),
@@ -65,8 +65,8 @@ impl HeaderIndex {
         message: &Message,
         site: &Site,
     ) -> Option<&AddressIndex> {
-        let place = message.fields.element_offset(field).filter(|_| field.bytes().len() >= LONG_FIELD)?;
-        let summary = self.entries(message).summaries[place].get_or_init(Box::default);
+        let index = message.fields.element_offset(field).filter(|_| field.bytes().len() >= LONG_FIELD)?;
+        let summary = self.entries(message).summaries[index].get_or_init(Box::default);
         Some(summary.addresses[part as usize].get_or_init(|| {
             let (count, values) = part.in_field(field, site);
             Box::new(AddressIndex::new(count, part.with_other_spellings(values).iter().map(|value| &**value)))
@@ -81,7 +81,7 @@ pub struct Name(u32);
 
 impl Name {
     pub fn of(name: &[u8]) -> Self {
-        let letter = |place: usize| name.get(place).map_or(0, u8::to_ascii_lowercase);
+        let letter = |index: usize| name.get(index).map_or(0, u8::to_ascii_lowercase);
         let last = name.len().saturating_sub(1);
         Self(u32::from_le_bytes([name.len() as u8, letter(0), letter(last / 2), letter(last)]))
     }
@@ -138,18 +138,18 @@ impl AddressIndex {
         self.text.len()
     }
 
-    /// In their order, the values that may hold `literal` in any letter case, each with its place.
+    /// In their order, the values that may hold `literal` in any letter case, each with its index.
     pub fn holding(&self, literal: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
         let (finder, mut next) = (Finder::new(&literal.to_ascii_lowercase()).into_owned(), 0);
         std::iter::from_fn(move || {
-            let mut place = next;
+            let mut index = next;
             if !finder.needle().is_empty() {
                 let start = *self.bounds.get(next)?;
                 let found = start + finder.find(&self.in_lower_case[start..])?;
-                place = self.bounds.partition_point(|&bound| bound <= found) - 1;
+                index = self.bounds.partition_point(|&bound| bound <= found) - 1;
             }
-            next = place + 1;
-            Some((place, &self.text[*self.bounds.get(place)?..*self.bounds.get(next)?]))
+            next = index + 1;
+            Some((index, &self.text[*self.bounds.get(index)?..*self.bounds.get(next)?]))
         })
     }
 }

@@ -206,12 +206,12 @@ pub fn report_the_rest(import: &mut Import, file: &ChannelFile) {
         import.left.note(at, "this line belongs to no channel; put an empty line before it");
     }
     for block in &file.channels {
-        for (place, host) in block.hosts.iter().enumerate() {
+        for (index, host) in block.hosts.iter().enumerate() {
             if !host.alias.is_empty() {
                 let cause = format!("rewriting {} to {} is the new MTA's job", host.name, host.alias);
                 import.left.note(&host.at, cause);
             }
-            if place > 0 && block.name != "l" {
+            if index > 0 && block.name != "l" {
                 let (name, channel) = (&host.name, &block.name);
                 import.left.note(
                     &host.at,

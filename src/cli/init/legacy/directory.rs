@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::folder::Setting;
 use super::import::Import;
-pub use crate::config::values::names_directory as is_named_by;
+pub use crate::config::urls::names_directory as is_named_by;
 use crate::text::diagnostic::Location;
 
 const SECTION: &str = "ldap";

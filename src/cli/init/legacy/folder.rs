@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::config::values::without_url_scheme;
+use crate::config::urls::without_url_scheme;
 use crate::mapping::MAX_INCLUDE_DEPTH;
 use crate::text::diagnostic::{Location, Report};
 use crate::text::file::{TABLE_LIMIT, TextFile};
@@ -52,9 +52,9 @@ fn entry(folder: &Path, name: &str) -> Option<PathBuf> {
 /// A value without the comment after it, which begins after white space or a number, and outside quotes.
 fn without_comment(value: &str) -> &str {
     let mut is_quoted = false;
-    for (place, c) in value.char_indices() {
+    for (offset, c) in value.char_indices() {
         is_quoted ^= c == '"';
-        let before = &value[..place];
+        let before = &value[..offset];
         if COMMENT_MARKS.contains(&c)
             && !is_quoted
             && (before.ends_with(char::is_whitespace) || before.trim().parse::<u32>().is_ok())

@@ -10,7 +10,7 @@ use serde_json::Value;
 use super::folder::LegacyFolder;
 use crate::cli::init::report::{self, LeftBehind, toml_value};
 use crate::cli::init::starter::Files;
-use crate::config::values::without_url_scheme;
+use crate::config::urls::without_url_scheme;
 use crate::text::diagnostic::Location;
 
 pub type Section = BTreeMap<String, Value>;

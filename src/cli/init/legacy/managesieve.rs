@@ -21,7 +21,7 @@ const LARGEST_SCRIPT: u32 = 1 << 20;
 pub fn carry_over(import: &mut Import, block: &ChannelBlock) -> Result<()> {
     let at = &block.at;
     import.section(SECTION);
-    let is_in_ldap = places(import, block);
+    let is_in_ldap = carry_over_storage(import, block);
     for (keyword, key) in NUMBERS {
         match block.take(&[keyword]).map(|value| (value, value.parse::<u32>())) {
             Some((_, Ok(size))) if key == "script_size" && size > LARGEST_SCRIPT => import.left.note(
@@ -48,8 +48,8 @@ pub fn carry_over(import: &mut Import, block: &ChannelBlock) -> Result<()> {
     Ok(())
 }
 
-/// Carries over the places of the active script and of the collection. Gives whether the first is in LDAP.
-fn places(import: &mut Import, block: &ChannelBlock) -> bool {
+/// Carries over where the active script and the collection are stored. Gives whether the first is in LDAP.
+fn carry_over_storage(import: &mut Import, block: &ChannelBlock) -> bool {
     let (at, active) = (&block.at, block.take(&["filter"]));
     let is_in_ldap = active.is_some_and(|url| directory::carry_url(import, at, url, "active_attribute"));
     if let Some(url) = active.filter(|_| !is_in_ldap) {

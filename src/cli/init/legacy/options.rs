@@ -66,7 +66,7 @@ fn option(import: &mut Import, setting: &Setting, all: &[Setting]) -> Option<()>
     match (&*name, setting.number()?) {
         ("access_orcpt" | "access_counts", bits @ 0..32) => {
             // The lowest bit stands for all four tables, and each of the next for one.
-            let is_set = |(place, _): &(usize, &str)| bits & (1 | 2 << place) != 0;
+            let is_set = |(bit, _): &(usize, &str)| bits & (1 | 2 << bit) != 0;
             let tables =
                 RecipientTables::NAMES.into_iter().enumerate().filter(is_set).map(|(_, table)| table);
             import.set("access", name.trim_start_matches("access_"), tables.collect::<Vec<_>>());

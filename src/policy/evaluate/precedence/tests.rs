@@ -36,7 +36,7 @@ fn claim(text: &str) -> Claim {
     let level = Level::named(name).unwrap();
     let stance = match script {
         "ends" | "captures" => Stance::Silent,
-        "fails" => Stance::Failed,
+        "fails" | "reaches a limit" => Stance::Failed,
         "cannot tell" => Stance::CouldNotTell,
         "may decide" | "may jettison" => Stance::MayGiveVerdict,
         _ => {
@@ -46,8 +46,9 @@ fn claim(text: &str) -> Claim {
         }
     };
     let hold = script.contains("hold").then_some(Rule::of(Source::Script(level)));
+    let at_limit = (script == "reaches a limit").then_some(Rule::of(Source::Script(level)));
     let wants_message = matches!(script, "captures" | "may jettison");
-    Claim { level, stance, overrides: script.contains("override"), hold, wants_message }
+    Claim { level, stance, overrides: script.contains("override"), hold, at_limit, wants_message }
 }
 
 fn ruling(circumstances: &str, scripts: &str) -> Ruling {
@@ -223,6 +224,10 @@ fn a_failure_defers_the_mail_or_has_no_effect() {
         ("on_system_error = ignore", "system: fails, user: discard", "discard by user"),
         ("", "system: discard, user: fails", "discard by system"),
         ("on_system_error = ignore", "user: cannot tell", "451"),
+        ("", "system: reaches a limit", "451"),
+        ("", "domain: reaches a limit, user: keep", "hold by domain"),
+        ("", "domain: fails, user: keep", "keep by user"),
+        ("", "system: discard, user: reaches a limit", "discard by system"),
         ("doubtful", "system: discard", "451"),
         ("doubtful, $z", "", "451"),
         ("doubtful", "system: discard, user: keep", "keep by user"),

@@ -8,7 +8,7 @@ use crate::message::mime::Part;
 use crate::message::{ContentType, Message, header};
 
 /// What a part offers for a banner.
-pub enum Place {
+pub enum Offer {
     /// The indexes of the text parts, in order. There are several where the text has alternatives.
     Texts(Vec<usize>),
     /// The content is signed or encrypted, so any change would break it.
@@ -23,12 +23,12 @@ pub struct Finder<'a> {
 }
 
 impl Finder<'_> {
-    pub fn place_in(&self, index: usize) -> io::Result<Place> {
+    pub fn offer_of(&self, index: usize) -> io::Result<Offer> {
         let part = &self.parts[index];
         let mut children = Part::children(self.parts, index);
         Ok(match (&*part.content_type.kind, &*part.content_type.subtype) {
-            _ if index > 0 && self.is_attachment(index) && !is_sealed(&part.content_type) => Place::NoText,
-            _ if is_sealed(&part.content_type) => Place::Sealed,
+            _ if index > 0 && self.is_attachment(index) && !is_sealed(&part.content_type) => Offer::NoText,
+            _ if is_sealed(&part.content_type) => Offer::Sealed,
             ("multipart", "alternative") => self.in_each(children)?,
             ("multipart", "related") => {
                 let root = self.named_root(index).or(children.next());
@@ -43,40 +43,40 @@ impl Finder<'_> {
                 }
                 self.in_first(children.into_iter())?
             }
-            ("text", "plain") if self.starts_with_armour(part)? => Place::Sealed,
+            ("text", "plain") if self.starts_with_armour(part)? => Offer::Sealed,
             ("text", "plain" | "html" | "enriched" | "watch-html" | "x-amp-html")
                 if self.has_room(index)? =>
             {
-                Place::Texts(vec![index])
+                Offer::Texts(vec![index])
             }
-            _ => Place::NoText,
+            _ => Offer::NoText,
         })
     }
 
-    fn in_each(&self, parts: impl Iterator<Item = usize>) -> io::Result<Place> {
+    fn in_each(&self, parts: impl Iterator<Item = usize>) -> io::Result<Offer> {
         let mut all = Vec::new();
         for index in parts {
-            match self.place_in(index)? {
-                Place::Texts(texts) => all.extend(texts),
-                Place::Sealed => return Ok(Place::Sealed),
-                Place::NoText => {}
+            match self.offer_of(index)? {
+                Offer::Texts(texts) => all.extend(texts),
+                Offer::Sealed => return Ok(Offer::Sealed),
+                Offer::NoText => {}
             }
         }
-        Ok(if all.is_empty() { Place::NoText } else { Place::Texts(all) })
+        Ok(if all.is_empty() { Offer::NoText } else { Offer::Texts(all) })
     }
 
     /// The first of these parts that has text. A signed part among others, as a mailing list makes, leaves room for a
     /// banner beside it.
-    fn in_first(&self, parts: impl Iterator<Item = usize>) -> io::Result<Place> {
-        let mut place = Place::NoText;
+    fn in_first(&self, parts: impl Iterator<Item = usize>) -> io::Result<Offer> {
+        let mut offer = Offer::NoText;
         for index in parts {
-            match self.place_in(index)? {
-                texts @ Place::Texts(_) => return Ok(texts),
-                Place::Sealed if !self.is_attachment(index) => place = Place::Sealed,
-                Place::Sealed | Place::NoText => {}
+            match self.offer_of(index)? {
+                texts @ Offer::Texts(_) => return Ok(texts),
+                Offer::Sealed if !self.is_attachment(index) => offer = Offer::Sealed,
+                Offer::Sealed | Offer::NoText => {}
             }
         }
-        Ok(place)
+        Ok(offer)
     }
 
     /// The part that the `start` parameter of a multipart/related names (RFC 2387 §3.2).

@@ -1,0 +1,19 @@
+//! The URLs and logical names by which Messaging Server and PMDF point to a file or to the directory.
+
+/// `ldap:` and `ssrd:` URLs both stand for the entries under `[ldap]`.
+pub fn names_directory(source: &str) -> bool {
+    source
+        .split_once(':')
+        .is_some_and(|(scheme, _)| ["ldap", "ldaps", "ssrd"].contains(&&*scheme.to_lowercase()))
+}
+
+/// Strips a prefix such as `file:` or `IMTA_TABLE:`. Messaging Server and PMDF name a file by a URL, and the
+/// configuration's folder by a logical name.
+pub fn without_url_scheme(path: &str) -> &str {
+    let after = |text: &'_ str, start: &str| {
+        text.get(..start.len()).is_some_and(|own| own.eq_ignore_ascii_case(start)).then_some(start.len())
+    };
+    ["file://", "file:", "/IMTA_TABLE:", "/PMDF_TABLE:", "IMTA_TABLE:", "PMDF_TABLE:"]
+        .iter()
+        .fold(path, |rest, start| &rest[after(rest, start).unwrap_or(0)..])
+}
