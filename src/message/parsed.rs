@@ -124,7 +124,7 @@ impl Message {
         }
         derive(&self.text, &part.text, |out| {
             decoded.with(|source| {
-                html::write_text(source.reader(decoded.range.clone()), part.content_type.is_xhtml(), out)
+                html::write_text(&mut source.reader(decoded.range.clone()), part.content_type.is_xhtml(), out)
             })
         })
     }

@@ -28,7 +28,7 @@ pub fn shows(message: &Message, part: &Part, banner: &Banner) -> io::Result<bool
         text.iter().copied().filter(|byte| !byte.is_ascii_whitespace() && *byte != b'>').collect()
     };
     let mut of_markup = Vec::new();
-    html::write_text(markup::of(banner).as_bytes(), false, &mut of_markup)?;
+    html::write_text(&mut markup::of(banner).as_bytes(), false, &mut of_markup)?;
     let wordings: Vec<_> =
         [banner.text.as_bytes(), &of_markup].map(bare).into_iter().filter(|one| !one.is_empty()).collect();
     let (mut window, longest) = (Vec::new(), wordings.iter().map(Vec::len).max().unwrap_or(0));

@@ -16,7 +16,7 @@ use html5gum::{IoReader, Tokenizer};
 use self::tokens::Tokens;
 
 /// Writes lines that end in LF, with no empty ones and with single spaces. In XHTML any tag can close itself.
-pub(super) fn write_text(html: impl Read, is_xhtml: bool, out: &mut impl Write) -> io::Result<()> {
+pub(super) fn write_text(html: &mut dyn Read, is_xhtml: bool, out: &mut dyn Write) -> io::Result<()> {
     Tokenizer::new_with_emitter(IoReader::new(html), Tokens::new(is_xhtml))
         .try_for_each(|text| out.write_all(&text?))
 }
@@ -38,9 +38,9 @@ mod tests {
     use super::*;
     use crate::testing::seeded;
 
-    fn text(html: impl Read) -> String {
+    fn text(mut html: impl Read) -> String {
         let mut out = Vec::new();
-        write_text(html, false, &mut out).unwrap();
+        write_text(&mut html, false, &mut out).unwrap();
         String::from_utf8(out).unwrap()
     }
 
