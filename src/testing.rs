@@ -2,11 +2,12 @@
 
 use std::net::TcpListener;
 use std::process::{Child, Command};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use proptest::test_runner::{Config, RngSeed};
 use tempfile::TempDir;
 
+use crate::system::work::Work;
 use crate::text::file::Loader;
 
 /// Property tests run the same cases every time. `PROPTEST_RNG_SEED` and `PROPTEST_CASES` give
@@ -58,4 +59,9 @@ impl Drop for Server {
         let _ = self.process.kill();
         let _ = self.process.wait();
     }
+}
+
+/// Work that no test can use up.
+pub fn endless_work() -> Work {
+    Work::new(u64::MAX, Instant::now() + Duration::from_secs(600))
 }

@@ -5,11 +5,14 @@
 use super::syntax::{Cursor, Parsed, fault, unescape};
 use crate::config::ListDialect::{self, Majordomo, Sievegate};
 use crate::pattern::majordomo::{literals, translate_perl, wildcard};
-use crate::pattern::{Expression, Haystack, Search};
+use crate::pattern::{Flags, Regex};
+
+/// The most bytes of states that a pattern keeps from one message to the next.
+const CACHE: usize = 2 << 20;
 
 #[derive(Debug)]
 pub struct Pattern {
-    expression: Expression,
+    regex: Regex,
     /// The expression and its flags.
     source: (String, String),
     is_negated: bool,
@@ -47,8 +50,10 @@ impl Pattern {
 
     /// Compiles the regular expression `source`. An error points to the text `at`.
     pub fn build<'a>(at: &'a str, source: String, flags: &str) -> Parsed<'a, Self> {
-        match Expression::linear(&source, flags) {
-            Ok(expression) => Ok(Self { expression, source: (source, flags.into()), is_negated: false }),
+        match Regex::new(&source, Flags::of(flags)) {
+            Ok(regex) => {
+                Ok(Self { regex: regex.with_cache(CACHE), source: (source, flags.into()), is_negated: false })
+            }
             Err(why) => fault(at, format!("this is not a usable pattern: {why}"), "correct or simplify it"),
         }
     }
@@ -69,11 +74,8 @@ impl Pattern {
     }
 
     pub fn matches(&self, text: impl AsRef<[u8]>) -> bool {
-        match self.expression.search(&Haystack::new(text.as_ref())) {
-            Search::Match => !self.is_negated,
-            // The expression is linear, so a search always finishes.
-            Search::NoMatch | Search::Unfinished => self.is_negated,
-        }
+        // The search has no budget, so it always finishes.
+        (self.regex.is_match(text.as_ref()) == Ok(true)) != self.is_negated
     }
 }
 

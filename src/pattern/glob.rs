@@ -3,6 +3,8 @@
 use std::ops::Range;
 
 use super::bytes::push_literal;
+use super::unfinished::Unfinished;
+use crate::system::work::Work;
 
 /// The most wildcards or groups whose text is kept. Sieve needs `${0}` to `${9}` (RFC 5229 §6), and allows a few more.
 pub const MAX_CAPTURES: usize = 32;
@@ -42,13 +44,7 @@ impl Glob {
     /// If `value` matches, returns the ranges that the first `MAX_CAPTURES` wildcards matched. A star matches as
     /// little as it can (RFC 5229 §3.2). No backtracking is needed, because placing the text between two stars as early
     /// as possible never keeps the rest of the pattern from matching.
-    ///
-    /// `spend` is told of the work as it is done. If it returns an error, the search ends unfinished with that error.
-    pub fn captures<E>(
-        &self,
-        value: &[u8],
-        spend: impl Fn(usize) -> Result<(), E>,
-    ) -> Result<Option<Vec<Range<usize>>>, E> {
+    pub fn captures(&self, value: &[u8], work: &Work) -> Result<Option<Vec<Range<usize>>>, Unfinished> {
         let (mut captures, mut at) = (Vec::new(), 0);
         let mut stretches = self.0.split(|symbol| *symbol == Symbol::Star).enumerate().peekable();
         while let Some((index, stretch)) = stretches.next() {
@@ -61,7 +57,7 @@ impl Glob {
                     .zip(&value[start..])
                     .take_while(|(wanted, byte)| wanted.byte().is_none_or(|wanted| wanted == **byte))
                     .count();
-                spend(3 + agreeing)?;
+                work.spend(3 + agreeing)?;
                 if agreeing == stretch.len() {
                     found = Some(start);
                     break;
@@ -106,7 +102,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::testing::seeded;
+    use crate::testing::{endless_work, seeded};
 
     proptest! {
         #![proptest_config(seeded(512))]
@@ -118,7 +114,7 @@ mod tests {
             let mut groups = regex.create_captures();
             regex.captures(&value, &mut groups);
             let expected = groups.is_match().then(|| groups.iter().skip(1).map(|span| span.unwrap().range()).collect());
-            let found = Glob::new(pattern.as_bytes()).captures(value.as_bytes(), |_| Ok::<_, std::convert::Infallible>(()));
+            let found = Glob::new(pattern.as_bytes()).captures(value.as_bytes(), &endless_work());
             prop_assert_eq!(found.unwrap(), expected);
         }
     }

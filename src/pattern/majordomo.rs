@@ -65,11 +65,11 @@ mod tests {
 
     use super::*;
     use crate::config::ListDialect::Majordomo;
-    use crate::pattern::{Expression, Glob, Haystack, Search};
-    use crate::testing::seeded;
+    use crate::pattern::{Flags, Glob, Regex};
+    use crate::testing::{endless_work, seeded};
 
     fn matches(source: &str, text: &str) -> bool {
-        Expression::linear(source, "").unwrap().search(&Haystack::new(text.as_bytes())) == Search::Match
+        Regex::new(source, Flags::of("")).unwrap().is_match(text.as_bytes()).unwrap()
     }
 
     proptest! {
@@ -77,7 +77,7 @@ mod tests {
 
         #[test]
         fn a_wildcard_without_brackets_agrees_with_a_glob(pattern in "[a.é*?]{0,5}", text in "[a.é]{0,5}") {
-            let expected = Glob::new(pattern.as_bytes()).captures(text.as_bytes(), |_| Ok::<_, ()>(())).unwrap().is_some();
+            let expected = Glob::new(pattern.as_bytes()).captures(text.as_bytes(), &endless_work()).unwrap().is_some();
             for dialect in [Sievegate, Majordomo] {
                 prop_assert_eq!(matches(&format!("^{}$", wildcard(&pattern, dialect)), &text), expected);
             }

@@ -149,16 +149,18 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::pattern::{Expression, Haystack, Search};
+    use crate::pattern::{Backtracking, Flags, Haystack, Regex};
     use crate::testing::seeded;
 
     /// Whether `text` matches in Sieve's dialect and in Postfix's. `None` stands for an error.
     fn matches(pattern: &str, text: &str) -> [Option<bool>; 2] {
         let source = |dialect| translate(pattern.as_bytes(), dialect);
-        let in_sieve = source(Sieve).and_then(|source| Expression::linear(&source, ""));
-        let in_postfix = source(Postfix).and_then(|source| Expression::backtracking(&source));
-        let haystack = Haystack::new(text.as_bytes());
-        [in_sieve, in_postfix].map(|expression| Some(expression.ok()?.search(&haystack) == Search::Match))
+        let in_sieve = source(Sieve).and_then(|source| Regex::new(&source, Flags::of("")));
+        let in_postfix = source(Postfix).and_then(|source| Backtracking::new(&source));
+        [
+            in_sieve.ok().map(|regex| regex.is_match(text.as_bytes()).unwrap()),
+            in_postfix.ok().map(|pattern| pattern.is_match(&Haystack::new(text.as_bytes())).unwrap()),
+        ]
     }
 
     #[test]

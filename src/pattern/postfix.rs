@@ -1,7 +1,7 @@
 //! `/pattern/flags`, as regexp_table(5) and pcre_table(5) write it.
 
+use super::backtracking::{Backtracking, Haystack};
 use super::bytes::{character, push_character, widened};
-use super::expression::{Expression, Haystack};
 use super::posix::{self, Dialect};
 use crate::text::file::lenient_text;
 
@@ -88,7 +88,7 @@ fn translate_perl(pattern: &str) -> String {
 }
 
 /// Compiles a pattern. As in Postfix, each flag toggles its setting, so `i` makes the pattern case-sensitive.
-pub fn compile(pattern: &str, flags: &str, syntax: Syntax) -> Result<Expression, String> {
+pub fn compile(pattern: &str, flags: &str, syntax: Syntax) -> Result<Backtracking, String> {
     let known = if syntax == Syntax::Perl { "imsxAEUX" } else { "im" };
     if let Some(flag) = flags.chars().find(|&flag| !known.contains(flag)) {
         return Err(format!("the flag `{flag}` is not supported"));
@@ -103,11 +103,11 @@ pub fn compile(pattern: &str, flags: &str, syntax: Syntax) -> Result<Expression,
         Syntax::Posix => posix::translate(pattern.as_bytes(), Dialect::Postfix)?,
         Syntax::Perl => translate_perl(&widened(pattern.as_bytes())),
     };
-    Expression::backtracking(&format!("{settings}{anchor}{source}"))
+    Backtracking::new(&format!("{settings}{anchor}{source}"))
 }
 
 /// Fills in `$1`, `${1}`, `$(1)` and `$$`. If the search for the groups cannot finish, they are all empty.
-pub fn fill(template: &str, expression: &Expression, haystack: &Haystack<'_>) -> String {
+pub fn fill(template: &str, expression: &Backtracking, haystack: &Haystack<'_>) -> String {
     let groups = if template.contains('$') { expression.groups(haystack) } else { Vec::new() };
     let (mut out, mut rest) = (String::new(), template);
     while let Some((before, after)) = rest.split_once('$') {
@@ -131,7 +131,6 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::pattern::Search;
     use crate::testing::seeded;
 
     #[test]
@@ -144,7 +143,7 @@ mod tests {
             (r"^\+44", "+44", true, true),
         ] {
             let haystack = Haystack::new(text.as_bytes());
-            let matches = |syntax| compile(pattern, "", syntax).unwrap().search(&haystack) == Search::Match;
+            let matches = |syntax| compile(pattern, "", syntax).unwrap().is_match(&haystack).unwrap();
             assert_eq!([matches(Syntax::Posix), matches(Syntax::Perl)], [by_posix, by_perl], "{pattern}");
         }
     }
@@ -169,7 +168,7 @@ mod tests {
             let octal: String = bytes.iter().map(|byte| format!(r"[\{byte:03o}]")).collect();
             for pattern in [hexadecimal, octal] {
                 let expression = compile(&pattern, "A", Syntax::Perl).unwrap();
-                prop_assert_eq!(expression.search(&Haystack::new(&bytes)), Search::Match);
+                prop_assert_eq!(expression.is_match(&Haystack::new(&bytes)), Ok(true));
             }
         }
     }

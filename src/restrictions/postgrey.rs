@@ -5,12 +5,12 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use crate::pattern::postfix::{self, Syntax};
-use crate::pattern::{Expression, Haystack, Search};
+use crate::pattern::{Backtracking, Haystack};
 use crate::text::diagnostic::Report;
 use crate::text::file::TextFile;
 
 enum Exemption {
-    Pattern(Expression),
+    Pattern(Backtracking),
     Network(IpNet),
     /// A domain and its subdomains.
     Domain(String),
@@ -51,11 +51,8 @@ impl Spared {
         let name = name.to_lowercase();
         let (local, domain) = name.rsplit_once('@').unwrap_or(("", &name));
         self.0.iter().any(|entry| match entry {
-            Exemption::Pattern(regex) => match regex.search(&Haystack::new(name.as_bytes())) {
-                Search::Match => true,
-                // A search that cannot finish spares nobody, which at worst delays the mail.
-                Search::NoMatch | Search::Unfinished => false,
-            },
+            // A search that cannot finish spares nobody, which at worst delays the mail.
+            Exemption::Pattern(regex) => regex.is_match(&Haystack::new(name.as_bytes())) == Ok(true),
             Exemption::Network(network) => ip.is_some_and(|ip| network.contains(&ip)),
             Exemption::Domain(own) => {
                 domain.strip_suffix(own).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))

@@ -6,7 +6,7 @@ use ipnet::IpNet;
 
 use super::action::Action;
 use crate::pattern::postfix::{self, Syntax};
-use crate::pattern::{Expression, Haystack, Search};
+use crate::pattern::{Backtracking, Haystack};
 use crate::smtp::address::parse_ip;
 use crate::text::diagnostic::{Location, Place, Report};
 use crate::text::file::{TextFile, lenient_text};
@@ -48,7 +48,7 @@ pub enum Unknown {
 
 enum Test {
     Network(IpNet),
-    Pattern(Expression),
+    Pattern(Backtracking),
     Unreadable,
 }
 
@@ -78,10 +78,9 @@ impl Test {
             Self::Network(network) => Ok(parse_ip(key.text()).is_some_and(|ip| {
                 ip.is_ipv4() == network.addr().is_ipv4() && network.contains(&ip) == wanted
             })),
-            Self::Pattern(regex) => match regex.search(key) {
-                Search::Match => Ok(wanted),
-                Search::NoMatch => Ok(!wanted),
-                Search::Unfinished => Err(Unknown::Unfinished),
+            Self::Pattern(regex) => match regex.is_match(key) {
+                Ok(is_match) => Ok(is_match == wanted),
+                Err(_) => Err(Unknown::Unfinished),
             },
             Self::Unreadable => Err(Unknown::Unreadable),
         }

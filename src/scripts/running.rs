@@ -8,10 +8,11 @@ use std::time::{Duration, Instant};
 use futures_util::future::BoxFuture;
 
 use super::turns::Queue;
-use crate::sieve::{self, Depth, Edits, Inputs, Marks, Pace, Personal, Program, Run, Share, Stop, Work};
+use crate::sieve::{self, Depth, Edits, Inputs, Marks, Personal, Program, Run, Share, Stop};
 use crate::state::{Pending, Space, State};
 use crate::system::blocking;
 use crate::system::clock::{DAY, Time};
+use crate::system::work::{Pace, Work};
 
 /// A personal script that does more work than this is heavy.
 const LIGHT_WORK: u64 = 1_000_000;

@@ -13,9 +13,9 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::{Mutex as AsyncMutex, OwnedMutexGuard, Semaphore};
 use tokio::time::timeout_at;
 
-use crate::sieve::Pace;
 use crate::smtp::site::MailboxKey;
 use crate::system::blocking;
+use crate::system::work::Pace;
 
 const RUNS_FOR_EACH_LANE: usize = 3;
 

@@ -4,6 +4,8 @@ use std::borrow::Cow;
 use std::cmp::Ordering;
 
 use super::casemap;
+use crate::pattern::posix::{self, Dialect};
+use crate::pattern::{Flags, Regex};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Comparator {
@@ -23,6 +25,18 @@ impl Comparator {
             Self::Numeric => number(a).cmp(&number(b)),
             Self::Unicode => casemap::fold(a).cmp(&casemap::fold(b)),
         }
+    }
+
+    /// How a pattern is read under this comparator. A dot matches a line end too.
+    pub fn flags(self) -> Flags {
+        Flags::of(if self == Self::Casemap { "is" } else { "s" })
+    }
+
+    /// Compiles a key of `:regex`.
+    pub fn regex(self, key: &[u8]) -> Result<Regex, String> {
+        let regex =
+            posix::translate(key, Dialect::Sieve).and_then(|source| Regex::new(&source, self.flags()));
+        regex.map_err(|why| format!("this is not a usable regular expression: {why}"))
     }
 
     /// Weights a length for counting work: folding Unicode counts as 200 times the work of folding ASCII.
@@ -90,10 +104,36 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::sieve::strings::Modifier;
     use crate::testing::seeded;
+
+    #[test]
+    fn posix_forms_keep_their_meaning() {
+        for (pattern, value, matches) in [
+            (r"^[\d]+$", r"d\", true),
+            (r"^[]a-c&&[:digit:]-]+$", "]B&7-", true),
+            (r"^a{,2}\.b{2}$", "A.bb", true),
+            (r"\<b", "ab", false),
+            ("^.$", "é", false),
+            ("a.b", "a\nb", true),
+        ] {
+            let regex = Comparator::Casemap.regex(pattern.as_bytes()).unwrap();
+            assert_eq!(regex.is_match(value.as_bytes()), Ok(matches), "{pattern}");
+        }
+        for pattern in [r"(a)\1", "(?i)a", "[a", "(", "((a{999}){999}){999}"] {
+            assert!(Comparator::Octet.regex(pattern.as_bytes()).is_err(), "{pattern}");
+        }
+    }
 
     proptest! {
         #![proptest_config(seeded(512))]
+
+        #[test]
+        fn quoted_text_matches_itself_and_unquoted_text_never_panics(text in r"[a1é.*+?(){}\[\]|^$\\:,-]{0,10}") {
+            let quoted = [b"^", &*Modifier::QuoteRegex.apply(text.clone().into()), b"$"].concat();
+            prop_assert_eq!(Comparator::Octet.regex(&quoted).unwrap().is_match(text.as_bytes()), Ok(true));
+            let _ = Comparator::Octet.regex(text.as_bytes());
+        }
 
         #[test]
         fn a_short_search_agrees_with_the_long_one(text in "[aAb_é]{0,8}", part in "[aAb_é]{0,3}") {

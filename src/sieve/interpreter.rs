@@ -20,10 +20,10 @@ use super::share::{MAX_COMPILED, Share, too_costly};
 use super::shortcuts::Passes;
 use super::step::{Break, Step, Stop};
 use super::trial::OpenTrial;
-use super::work::{self, Work};
 use crate::smtp::address::Address;
 use crate::system::future::boxed;
 use crate::system::lookup::CouldNotTell;
+use crate::system::work::{self, Work};
 use crate::text::diagnostic::Location;
 use crate::text::escape::clip;
 

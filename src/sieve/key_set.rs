@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use aho_corasick::{AhoCorasick, AhoCorasickKind};
 
 use super::compare::Comparator;
-use super::work::{Halt, Work};
+use crate::system::work::{Halt, Work};
 
 /// A test with fewer keys gets no key set, because trying them one by one is as quick.
 const MANY_KEYS: usize = 16;

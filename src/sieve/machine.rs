@@ -12,11 +12,11 @@ use super::inputs::{Inputs, Personal, Watched};
 use super::share::Kept;
 use super::step::{Break, Step, Stop};
 use super::strings::{MAX_VALUE, Scope, Str, Variable};
-use super::work::Work;
 use crate::message::attachments::{self, Goal};
 use crate::message::compose::Entity;
 use crate::message::stock::Stock;
 use crate::message::{Field, Message, Position, Version, header};
+use crate::system::work::Work;
 use crate::text::diagnostic::Location;
 use crate::text::file::lenient_text;
 

@@ -10,12 +10,11 @@ use super::groups;
 use super::inputs::Inputs;
 use super::key_set::KeySet;
 use super::machine::Machine;
-use super::regex::Regex;
 use super::step::Step;
 use super::strings::{Captures, List, Value, Values};
 use super::syntax::Fault;
 use super::tags::{TagGroup, Takes};
-use crate::pattern::{Glob, MAX_CAPTURES};
+use crate::pattern::{Glob, MAX_CAPTURES, Regex, SMALL_CACHE};
 use crate::text::diagnostic::suggest;
 use crate::text::file::lenient_text;
 
@@ -128,7 +127,7 @@ impl Matching {
                 continue;
             }
             machine.work.spend(50_000 + 500 * key.len())?;
-            let regex = Regex::new(key, self.comparator)?;
+            let regex = self.comparator.regex(key)?;
             machine.work.spend(1000 * regex.weight)?;
             weight += regex.weight + 100;
             if weight > MAX_BUILT_WEIGHT {
@@ -182,13 +181,13 @@ fn compile_regex(
         call.weight += 1 << 12;
         return Ok(None);
     };
-    let regex = Regex::new(pattern, comparator);
+    let regex = comparator.regex(pattern);
     // An expression that fails to compile still counts as a large one, because the attempt can cost as much.
     call.script.regex_weight += regex.as_ref().map_or(20_000, |regex| regex.weight + 100);
     let regex = regex.map_err(|cause| Fault::new(at, cause, "write a POSIX extended regular expression"))?;
     call.weight += regex.weight;
     call.script.grow(2048 + 128 * regex.weight, at);
-    Ok(Some(regex.with_cache(is_system)))
+    Ok(Some(if is_system { regex.with_cache(SMALL_CACHE) } else { regex }))
 }
 
 /// A test's keys, with their variables expanded. If the test has a key set, `keys` is empty.
@@ -213,7 +212,6 @@ impl Keys<'_> {
         let work = &machine.work;
         let Matching { kind, comparator, .. } = *self.matching;
         let folded = std::cell::LazyCell::new(|| comparator.fold(value));
-        let spend = |units| work.spend(units);
         // A capture from the end of a value that was cut lacks text too.
         let is_cut = machine.scope.has_read_cut_value.get();
         let keep =
@@ -247,7 +245,7 @@ impl Keys<'_> {
                 }
                 MatchType::Matches if comparator == Comparator::Unicode => {
                     let coded = Coded::new(key, value)?;
-                    Glob::new(&coded.pattern).captures(&coded.value, spend)?.map(|ranges| {
+                    Glob::new(&coded.pattern).captures(&coded.value, work)?.map(|ranges| {
                         let is_cut = |range: &Range<usize>| is_cut && range.end == coded.value.len();
                         let parts =
                             ranges.iter().map(|range| Value::new(coded.text(range.clone()), is_cut(range)));
@@ -256,7 +254,7 @@ impl Keys<'_> {
                 }
                 MatchType::Matches => {
                     work.spend(50)?;
-                    Glob::new(&comparator.fold(key)).captures(&folded, spend)?.map(|ranges| {
+                    Glob::new(&comparator.fold(key)).captures(&folded, work)?.map(|ranges| {
                         Some(
                             [whole()]
                                 .into_iter()

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use super::action::Action;
-use super::work;
 use crate::config::SieveSection;
 use crate::message::body::CHUNK;
 use crate::message::{Message, Version};
 use crate::smtp::site::MailboxKey;
+use crate::system::work;
 
 /// The most memory that an owner's edited headers and action texts may take for one message.
 const MAX_MEMORY: u64 = 16 << 20;

@@ -1,10 +1,10 @@
 //! Why an operation gives no result, and why a run gives none.
 
 use super::facts::Depth;
-use super::regex::SearchError;
-use super::work::Halt;
 use crate::message::mime::MimeError;
+use crate::pattern::Unfinished;
 use crate::smtp::address::Address;
+use crate::system::work::Halt;
 use crate::text::diagnostic::Location;
 
 pub const LATE: &str = "the server is too busy to finish the script before the MTA gives up";
@@ -41,11 +41,11 @@ impl From<Halt> for Break {
     }
 }
 
-impl From<SearchError> for Break {
-    fn from(error: SearchError) -> Self {
+impl From<Unfinished> for Break {
+    fn from(error: Unfinished) -> Self {
         match error {
-            SearchError::Halt(halt) => halt.into(),
-            SearchError::Unusable(cause) => Self::AtLimit(cause),
+            Unfinished::Halt(halt) => halt.into(),
+            Unfinished::TooComplex(cause) => Self::AtLimit(cause),
         }
     }
 }

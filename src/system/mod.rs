@@ -1,4 +1,4 @@
-//! What the process has from the machine: the time, threads, counters, and look-ups that can fail.
+//! What the process has from the machine: the time, threads, memory, counters, and look-ups that can fail.
 
 pub mod blocking;
 pub mod cache;
@@ -11,3 +11,4 @@ pub mod limits;
 pub mod lookup;
 pub mod metrics;
 pub mod sockets;
+pub mod work;

@@ -4,13 +4,12 @@ use std::ops::ControlFlow;
 
 use super::prelude::*;
 use crate::message::Content;
-use crate::pattern::Glob;
+use crate::pattern::{Glob, Stream};
 use crate::sieve::casemap;
 use crate::sieve::compare::Comparator;
-use crate::sieve::regex::Stream;
 use crate::sieve::shortcuts::Shortcut;
 use crate::sieve::transform::{Transform, of_types, texts};
-use crate::sieve::work::Work;
+use crate::system::work::Work;
 
 pub const EXTENSION: Extension =
     Extension { capabilities: &[capability("body")], words: &[test("body", body).needing("body")] };
@@ -61,9 +60,9 @@ fn holds(keys: &Keys<'_>, contents: &[Content<'_>], machine: &Machine<'_>) -> St
                 Some(regex) => regex.stream(work)?,
                 None if comparator == Comparator::Unicode => {
                     let translated = Glob::new(&casemap::fold(key)).translated(casemap::CHARACTER);
-                    Stream::new(&translated, Comparator::Octet, work)?
+                    Stream::new(&translated, Comparator::Octet.flags(), work)?
                 }
-                None => Stream::new(&Glob::new(key).translated("."), comparator, work)?,
+                None => Stream::new(&Glob::new(key).translated("."), comparator.flags(), work)?,
             };
             any_of(contents, |content| accepts(content, &mut stream, comparator, work))
         }),

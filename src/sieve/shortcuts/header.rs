@@ -8,13 +8,12 @@ use super::header_index::{AddressIndex, Name, Pairs};
 use super::literals;
 use crate::message::Field;
 use crate::message::header::is_added_at_delivery;
-use crate::pattern::Glob;
+use crate::pattern::{Glob, Regex};
 use crate::sieve::addresses::AddressPart;
 use crate::sieve::compare::Comparator;
 use crate::sieve::fields::Fields;
 use crate::sieve::machine::Machine;
 use crate::sieve::matching::{Keys, MatchType, Matching};
-use crate::sieve::regex::Regex;
 use crate::sieve::step::Step;
 
 /// A test that names more fields is never ruled out. It might exceed the limit on gathered values, and only running it

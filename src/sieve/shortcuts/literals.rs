@@ -50,7 +50,6 @@ fn fixed(tree: &Hir) -> Option<Vec<u8>> {
 mod tests {
     use super::*;
     use crate::sieve::compare::Comparator;
-    use crate::sieve::regex::tree;
 
     #[test]
     fn a_match_holds_the_texts_of_one_list() {
@@ -61,7 +60,7 @@ mod tests {
             ("[0-9]{4}", ""),
             ("abc|d?", "abc, "),
         ] {
-            let lists = of_regex(&tree(pattern, Comparator::Casemap).unwrap());
+            let lists = of_regex(&Comparator::Casemap.flags().tree(pattern).unwrap());
             let words = lists.iter().map(|texts| String::from_utf8(texts.join(&b'+')).unwrap());
             assert_eq!(words.collect::<Vec<_>>().join(", "), expected, "{pattern}");
         }

@@ -8,7 +8,7 @@ use regex_syntax::hir::Hir;
 use super::anchors::{Anchors, Fragment};
 use super::fragment::{Walker, between_gaps};
 use super::text_index::{Piece, View};
-use crate::sieve::work::{Halt, Work};
+use crate::system::work::{Halt, Work};
 
 /// The most memory for one script's fragments. The tests that come after that are always run.
 const MAX_SIZE: usize = 24 << 20;
@@ -154,16 +154,16 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::pattern::Regex;
     use crate::sieve::compare::Comparator;
-    use crate::sieve::regex::Regex;
     use crate::sieve::shortcuts::text_index::{Cutter, Form, PIECE};
-    use crate::testing::seeded;
+    use crate::testing::{endless_work, seeded};
 
     /// Whether the pattern matches the text, and whether a pass rules it out. If the passes with an index and without
     /// one differ, this gives the worse answer.
     fn judge(regex: &Regex, text: &str) -> (bool, bool) {
         let (view, mut patterns) = (View { form: Form::Raw, folds_unicode: false }, Patterns::default());
-        let work = Work::new(u64::MAX, std::time::Instant::now() + std::time::Duration::from_secs(600));
+        let work = endless_work();
         let Ok(groups) = regex.captures(text.as_bytes(), &work) else { return (false, false) };
         patterns.add(view, [regex.tree()].into_iter(), 1);
         let mut cutter = Cutter::default();
@@ -201,14 +201,14 @@ mod tests {
             ("(п|П)ривет", true),
             ("(п|П)риве!", false),
         ] {
-            let regex = Regex::new(pattern.as_bytes(), Comparator::Casemap).unwrap();
+            let regex = Comparator::Casemap.regex(pattern.as_bytes()).unwrap();
             assert_eq!(judge(&regex, &text), (matches, !matches), "{pattern}");
         }
     }
 
     #[test]
     fn a_match_is_found_wherever_the_text_is_cut() {
-        let regex = Regex::new(br"\bact +now\b", Comparator::Casemap).unwrap();
+        let regex = Comparator::Casemap.regex(br"\bact +now\b").unwrap();
         for (front, gap) in
             (PIECE - 520..PIECE - 505).map(|front| (front, 1)).chain([(10, PIECE), (PIECE - 900, 2000)])
         {
@@ -219,7 +219,7 @@ mod tests {
 
     #[test]
     fn a_row_of_classes_is_found_across_a_cut_and_beyond_its_64th_byte() {
-        let regex = Regex::new(br"\b([a-z]{8,} +){9}", Comparator::Casemap).unwrap();
+        let regex = Comparator::Casemap.regex(br"\b([a-z]{8,} +){9}").unwrap();
         for front in (PIECE - 620..PIECE - 500).step_by(7) {
             for (words, matches) in [(9, true), (8, false)] {
                 let text = format!("{}{}{}", "-".repeat(front), "something ".repeat(words), "-".repeat(2000));
@@ -237,7 +237,7 @@ mod tests {
             texts in prop::collection::vec("[abAB é€-]{0,8}|[ab]{20}", 12),
         ) {
             for comparator in [Comparator::Octet, Comparator::Casemap] {
-                let Ok(regex) = Regex::new(pattern.as_bytes(), comparator) else { continue };
+                let Ok(regex) = comparator.regex(pattern.as_bytes()) else { continue };
                 for text in &texts {
                     prop_assert_ne!(judge(&regex, text), (true, true), "{}", text);
                 }

@@ -16,7 +16,7 @@ use crate::smtp::site::Mailbox;
 use crate::state::State;
 use crate::system::clock::Time;
 use crate::system::lookup::CouldNotTell;
-use crate::testing::seeded;
+use crate::testing::{endless_work, seeded};
 use crate::text::diagnostic::Report;
 use crate::text::file::{Loader, TextFile};
 
@@ -67,7 +67,7 @@ fn outcome(script: Script, message: &str, config: &Config) -> String {
     };
     let mailbox = &site.mailbox(&rcpt.address);
     let personal = Personal { rcpt: &rcpt, mailbox, environment: &|_| None, marks: &state };
-    let work = Work::new(u64::MAX, inputs.deadline);
+    let work = endless_work();
     let program = Program { script: &Arc::new(script), includes: &NoIncludes };
     // The language needs no runtime.
     let run =

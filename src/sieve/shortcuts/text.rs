@@ -14,10 +14,9 @@ use crate::sieve::casemap::{self, Folder};
 use crate::sieve::compare::Comparator;
 use crate::sieve::machine::Machine;
 use crate::sieve::matching::{MatchType, Matching};
-use crate::sieve::regex;
 use crate::sieve::step::Step;
 use crate::sieve::transform::{Transform, of_types, texts};
-use crate::sieve::work;
+use crate::system::work;
 
 /// A longer `:matches` pattern is never used to rule out a body test. It may be too complex to run, and only running
 /// the test reports that error.
@@ -98,7 +97,7 @@ fn tree(matching: &Matching, index: usize) -> Option<Hir> {
         }
         _ => return None,
     }
-    regex::tree(&translated, matching.comparator)
+    matching.comparator.flags().tree(&translated)
 }
 
 fn is_long(machine: &Machine<'_>) -> bool {

@@ -1,4 +1,4 @@
-//! Counts the work of a run. A script is limited by this count and not by a clock, so it gives the same result on a
+//! Counts the work of running a script, and of its searches. A script is limited by this count and not by a clock, so it gives the same result on a
 //! busy machine as on an idle one.
 //!
 //! One unit is about a nanosecond of a present-day processor.
@@ -41,7 +41,7 @@ pub trait Pace: Sync {
 
 impl dyn Pace {
     /// Does a step and gives its result. A short step is not worth the cost of [`Pace::do_long_step`].
-    pub(super) fn step<T>(&self, is_long: bool, step: impl FnOnce() -> T) -> T {
+    pub fn step<T>(&self, is_long: bool, step: impl FnOnce() -> T) -> T {
         if !is_long {
             return step();
         }
@@ -78,7 +78,7 @@ impl Work {
         Self { pace, ..self }
     }
 
-    pub(super) fn pace(&self) -> &'static dyn Pace {
+    pub fn pace(&self) -> &'static dyn Pace {
         self.pace
     }
 
@@ -86,12 +86,12 @@ impl Work {
         self.done.get()
     }
 
-    pub(super) fn limit(&self) -> u64 {
+    pub fn limit(&self) -> u64 {
         self.limit
     }
 
     /// Forgets the work since `done` units were done.
-    pub(super) fn go_back_to(&self, done: u64) {
+    pub fn go_back_to(&self, done: u64) {
         self.done.set(done);
         self.next_check.set(done);
     }
