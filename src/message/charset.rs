@@ -26,7 +26,7 @@ impl Charset {
         let plain: String =
             label.trim_start_matches("x-").chars().filter(char::is_ascii_alphanumeric).collect();
         let encoding = match &*plain {
-            "usascii" | "ascii" => return None,
+            "utf8" | "usascii" | "ascii" => return None,
             "iso2022kr" | "csiso2022kr" => return Some(Self::Iso2022Kr),
             "hzgb2312" | "hz" => return Some(Self::Hz),
             "utf7" | "unicode11utf7" => return Some(Self::Utf7),

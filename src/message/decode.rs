@@ -4,11 +4,8 @@ use std::io::{self, Write};
 use std::ops::{ControlFlow, Range};
 
 use super::base64_digits;
-use super::body::{Body, without_line_end};
+use super::body::Body;
 use super::charset::{Charset, Decoder};
-
-/// Decoded quoted-printable is written out in batches of about this many bytes.
-const BATCH: usize = 16 << 10;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Transfer {
@@ -69,34 +66,48 @@ fn base64(body: &Body, range: Range<u64>, sink: &mut Utf8<'_>) -> io::Result<()>
     emit(&digits)
 }
 
-/// RFC 2045 §6.7. A malformed escape stays as it is.
 fn quoted_printable(body: &Body, range: Range<u64>, sink: &mut Utf8<'_>) -> io::Result<()> {
-    let hex = |digit: u8| char::from(digit).to_digit(16).map(|value| value as u8);
-    let mut decoded = Vec::new();
-    let failure = body.each_line(range, |_, line| {
-        let text = without_line_end(line).trim_ascii_end();
-        let (mut rest, is_soft) = text.strip_suffix(b"=").map_or((text, false), |text| (text, true));
-        while let Some(at) = memchr::memchr(b'=', rest) {
-            let escaped = match rest[at..] {
-                [_, high, low, ..] => hex(high).zip(hex(low)).map(|(high, low)| high << 4 | low),
-                _ => None,
-            };
-            decoded.extend_from_slice(&rest[..at]);
-            decoded.push(escaped.unwrap_or(b'='));
-            rest = &rest[at + if escaped.is_some() { 3 } else { 1 }..];
-        }
-        decoded.extend_from_slice(rest);
-        if !is_soft && line.ends_with(b"\n") {
-            decoded.extend_from_slice(b"\r\n");
-        }
-        if decoded.len() < BATCH {
-            return ControlFlow::Continue(());
-        }
-        let written = sink.write(&decoded);
-        decoded.clear();
-        written.map_or_else(ControlFlow::Break, ControlFlow::Continue)
+    let failure = body.each_run_of_lines(range, |_, lines| {
+        sink.write(&unquoted(lines)).map_or_else(ControlFlow::Break, ControlFlow::Continue)
     })?;
-    failure.map_or_else(|| sink.write(&decoded), Err)
+    failure.map_or(Ok(()), Err)
+}
+
+/// Decodes whole lines of quoted-printable (RFC 2045 §6.7). A malformed escape stays as it is.
+fn unquoted(lines: &[u8]) -> Vec<u8> {
+    let hex = |digit: u8| char::from(digit).to_digit(16).map(|value| value as u8);
+    // The text from `start` to `at` is plain, and has not been copied yet.
+    let (mut decoded, mut start, mut at) = (Vec::with_capacity(lines.len()), 0, 0);
+    while start < lines.len() {
+        if lines.get(at) != Some(&b'=') {
+            at = memchr::memchr2(b'=', b'\n', &lines[at..]).map_or(lines.len(), |found| at + found);
+        }
+        let text = &lines[start..at];
+        match lines[at..] {
+            [b'=', b'\r', b'\n', ..] => {
+                decoded.extend_from_slice(text);
+                start = at + 3;
+            }
+            [b'=', high, low, ..] if let Some((high, low)) = hex(high).zip(hex(low)) => {
+                decoded.extend_from_slice(text);
+                decoded.push(high << 4 | low);
+                start = at + 3;
+            }
+            [b'=', ..] => {}
+            // White space at the end of a line is dropped, also after the `=` of a soft break.
+            _ => {
+                let text = text.trim_ascii_end();
+                let before_soft_break = text.strip_suffix(b"=");
+                decoded.extend_from_slice(before_soft_break.unwrap_or(text));
+                if before_soft_break.is_none() && at < lines.len() {
+                    decoded.extend_from_slice(b"\r\n");
+                }
+                start = at + 1;
+            }
+        }
+        at = start.max(at + 1);
+    }
+    decoded
 }
 
 #[cfg(test)]
@@ -117,6 +128,7 @@ mod tests {
         let head =
             "Content-Type: text/plain; charset=iso-8859-1\nContent-Transfer-Encoding: Quoted-Printable";
         assert_eq!(decoded(head, b"caf=E9 =\nau =ZZ  \nlait"), "café au =ZZ\r\nlait".as_bytes());
+        assert_eq!(decoded(head, b"a = \t\nb=20 \n==\n=4=\n1=3D\nc ="), b"a b \r\n==41=\r\nc ");
         assert_eq!(decoded("Content-Transfer-Encoding: base64", b"YQ==\n!Yg\n"), b"ab");
     }
 

@@ -49,7 +49,7 @@ pub const BLOCKS: [&str; 43] = [
     "xmp",
 ];
 
-/// For each byte, the place of the first block whose name starts with it or a later one.
+/// For each byte, the index of the first block whose name starts with it or a later one.
 const FIRST_BLOCK: [u8; 257] = {
     let (mut indexes, mut byte, mut index) = ([0; 257], 0, 0);
     while byte < indexes.len() {

@@ -17,25 +17,33 @@ struct Tag {
     is_end: bool,
     closes_itself: bool,
     has_hidden: bool,
-    style: Option<Vec<u8>>,
+    /// Whether the tag's first `style` attribute has been read, whose value is in `style`.
+    has_style: bool,
+    style: Vec<u8>,
+    /// The name of the attribute in hand.
     attribute: Vec<u8>,
-    /// The value of the attribute in hand, if that is `style`.
-    value: Vec<u8>,
 }
 
 impl Tag {
+    /// Starts the next tag, in the same memory.
+    fn clear(&mut self) {
+        self.name.clear();
+        self.style.clear();
+        self.attribute.clear();
+        (self.is_end, self.closes_itself, self.has_hidden, self.has_style) = Default::default();
+    }
+
     fn end_attribute(&mut self) {
         self.has_hidden |= self.attribute == b"hidden";
-        if self.attribute == b"style" && self.style.is_none() {
-            self.style = Some(std::mem::take(&mut self.value));
-        }
+        self.has_style |= self.attribute == b"style";
         self.attribute.clear();
     }
 
     fn display(&self) -> Option<Display> {
-        let by_style =
-            self.style.as_ref().filter(|style| style.len() < LONGEST_STYLE).and_then(|style| display(style));
-        by_style.or((self.has_hidden && self.style.is_none()).then_some(Display::None))
+        if !self.has_style {
+            return self.has_hidden.then_some(Display::None);
+        }
+        if self.style.len() < LONGEST_STYLE { display(&self.style) } else { None }
     }
 }
 
@@ -172,10 +180,7 @@ impl Emitter for Tokens {
 
     fn init_start_tag(&mut self) {
         self.words.end_text();
-        let Tag { mut name, mut attribute, .. } = std::mem::take(&mut self.tag);
-        name.clear();
-        attribute.clear();
-        self.tag = Tag { name, attribute, ..Tag::default() };
+        self.tag.clear();
     }
 
     fn init_end_tag(&mut self) {
@@ -196,8 +201,8 @@ impl Emitter for Tokens {
     }
 
     fn push_attribute_value(&mut self, value: &[u8]) {
-        if self.tag.attribute == b"style" {
-            push_up_to(LONGEST_STYLE, &mut self.tag.value, value);
+        if self.tag.attribute == b"style" && !self.tag.has_style {
+            push_up_to(LONGEST_STYLE, &mut self.tag.style, value);
         }
     }
 
