@@ -73,7 +73,11 @@ pub fn with_strings_changed(text: &str, change: impl Fn(&[&str], &str) -> Option
     while let Some((key, value)) = values.pop() {
         match value.get_ref() {
             DeValue::String(old) => {
-                changes.extend(change(&key, old).filter(|new| new != old).map(|new| (value.span(), new)))
+                if let Some(new) = change(&key, old)
+                    && new != *old
+                {
+                    changes.push((value.span(), new));
+                }
             }
             DeValue::Array(items) => values.extend(items.iter().map(|item| (key.clone(), item))),
             DeValue::Table(table) => values
@@ -84,7 +88,7 @@ pub fn with_strings_changed(text: &str, change: impl Fn(&[&str], &str) -> Option
     changes.sort_by_key(|(span, _)| span.start);
     let mut text = text.to_owned();
     for (span, new) in changes.into_iter().rev() {
-        // A string of JSON is also one of TOML.
+        // A JSON string is valid TOML too.
         text.replace_range(span, &serde_json::Value::from(new).to_string());
     }
     text
@@ -124,24 +128,24 @@ fn explain(file: &TextFile, error: &toml::de::Error) -> Diagnostic {
 fn with_cure(place: Place, message: &str) -> Diagnostic {
     // serde words it as: unknown field `x`, expected one of `a`, `b`
     let mut quoted = message.split('`').skip(1).step_by(2);
-    let what = [("unknown field", "key"), ("unknown variant", "value")]
-        .into_iter()
-        .find_map(|(start, what)| message.starts_with(start).then_some(what));
+    let what = if message.starts_with("unknown field") {
+        Some("key")
+    } else if message.starts_with("unknown variant") {
+        Some("value")
+    } else {
+        None
+    };
+    let is_odd_space =
+        |c: &char| !c.is_ascii() && (c.is_whitespace() || ('\u{200B}'..='\u{200F}').contains(c));
     match (what, quoted.next()) {
         (Some(what), Some(name)) => place.error(format!("unknown {what} `{name}`"), suggest(name, quoted)),
         _ if place.text.contains(['“', '”', '‘', '’']) => {
             place.error(message, "use straight quotes: \"")
         }
-        _ if let Some(space) = place
-            .text
-            .chars()
-            .find(|c| !c.is_ascii() && (c.is_whitespace() || ('\u{200B}'..='\u{200F}').contains(c))) =>
-        {
-            place.error(
-                format!("{message}; the line holds the invisible character U+{:04X}", space as u32),
-                "type a plain space",
-            )
-        }
+        _ if let Some(space) = place.text.chars().find(is_odd_space) => place.error(
+            format!("{message}; the line holds the invisible character U+{:04X}", space as u32),
+            "type a plain space",
+        ),
         _ if message.starts_with("invalid type") && message.ends_with("a sequence") => {
             place.error(message, "write a list in square brackets, even for one item")
         }
@@ -165,7 +169,8 @@ pub fn place_of(file: &TextFile, path: &[&str]) -> Place {
     )
 }
 
-/// Keeps a place's line from being shown, if a secret may stand there. A list may go on over several lines.
+/// Keeps a place's line from being shown, if a secret may stand there. A list can go on over several lines, so the
+/// nearest line above that has a key is looked at too.
 fn hide(text: &str, place: Place) -> Place {
     let has_key = |line: &&str| line.split(['"', '\'', '#']).next().is_some_and(|start| start.contains('='));
     let entry = text.lines().take(place.location.line as usize).filter(has_key).last().unwrap_or_default();

@@ -32,7 +32,7 @@ impl ListZone {
         Self { keys: keys.map(|index| Secret(labels[index].into())).collect(), whole: Secret(whole) }
     }
 
-    /// Replaces the placeholder `placeholder`, such as `${NAME}`, with the key.
+    /// Replaces `placeholder`, such as `${NAME}`, with the key.
     pub(super) fn fill(&mut self, placeholder: &str, key: &Secret) {
         let (placeholder, key) = (placeholder.to_lowercase(), key.0.to_lowercase());
         if self.whole.0.contains(&placeholder) {

@@ -119,8 +119,15 @@ impl Config {
         secrets.fill_servers(sections.ldap.as_mut(), sections.cluster.as_mut());
         secrets.fill_zones(&mut sections.protection.rbl);
         secrets.fill_zones(&mut sections.protection.dnswl);
-        let (reinjection, ports) = Default::default();
-        let mut config = Self { sections, file, folder, postfix: None, reinjection, ports, secrets };
+        let mut config = Self {
+            sections,
+            file,
+            folder,
+            postfix: None,
+            reinjection: Reinjection::default(),
+            ports: PortFacts::default(),
+            secrets,
+        };
         config.check_secrets(loader);
         config.postfix = config.read_postfix(loader).map(Arc::new);
         config.reinjection = Reinjection::of(&config.milter, config.postfix.as_deref());

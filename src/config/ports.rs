@@ -25,11 +25,16 @@ pub struct SmtpPort<'a> {
 pub struct ListedMilter<'a>(pub &'a str);
 
 impl PostfixSettings {
+    /// The milters that are listed for mail from the `sendmail` command.
+    pub fn local_milters(&self) -> Vec<ListedMilter<'_>> {
+        ListedMilter::list(self.local_setting("non_smtpd_milters"))
+    }
+
     /// Whether both of main.cf's lists have a milter after the one at `listen`.
     pub fn has_milter_after(&self, listen: &Listen) -> bool {
-        [self.get("smtpd_milters"), self.local_setting("non_smtpd_milters")]
+        [ListedMilter::list(self.get("smtpd_milters")), self.local_milters()]
             .iter()
-            .all(|list| ListedMilter::list(list).iter().rev().skip(1).any(|milter| milter.is_at(listen)))
+            .all(|milters| milters.iter().rev().skip(1).any(|milter| milter.is_at(listen)))
     }
 
     fn is_disabled(&self, service: &PostfixService) -> bool {
@@ -52,12 +57,9 @@ impl PostfixSettings {
                 }
                 _ => None,
             };
-            ports.extend(smtpd.map(|smtpd| SmtpPort {
-                postfix: self,
-                name: &service.name,
-                listener: service,
-                smtpd,
-            }));
+            if let Some(smtpd) = smtpd {
+                ports.push(SmtpPort { postfix: self, name: &service.name, listener: service, smtpd });
+            }
         }
         ports
     }
@@ -152,9 +154,9 @@ impl<'a> SmtpPort<'a> {
             || (is_behind_postscreen && !of_postscreen.is_empty())
     }
 
-    /// The name of one of its settings for `postconf -P`.
+    /// The name by which `postconf -P` knows one of this port's settings, such as `smtp/inet/smtpd_milters`.
     pub fn key(self, setting: &str) -> String {
-        format!("{}/{}/{setting}", self.smtpd.name, self.smtpd.kind)
+        format!("{}/{setting}", self.smtpd.key())
     }
 
     pub fn number(self) -> Option<u16> {

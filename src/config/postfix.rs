@@ -148,7 +148,7 @@ impl PostfixSettings {
     pub fn version(&self) -> [u32; 2] {
         let mut numbers =
             self.get("mail_version").split(['.', '-']).map(|number| number.parse().unwrap_or(0));
-        [(); 2].map(|()| numbers.next().unwrap_or(0))
+        [numbers.next().unwrap_or(0), numbers.next().unwrap_or(0)]
     }
 
     pub fn is_on(&self, name: &str) -> bool {

@@ -197,17 +197,15 @@ impl FromStr for ProtectedName {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let parsed =
-            text.strip_suffix('>').and_then(|text| text.rsplit_once('<')).and_then(|(name, address)| {
-                let (name, address) = (name.trim().trim_matches('"'), address.parse::<Address>().ok()?);
-                let is_whole = name.contains(char::is_alphanumeric)
-                    && !name.contains('<')
-                    && !address.domain().is_empty();
-                is_whole.then(|| Self { name: name.into(), address })
-            });
-        parsed.ok_or_else(|| {
-            format!("`{text}` is not one name with its address, such as Ann Lee <ann@example.org>")
-        })
+        let bad = || format!("`{text}` is not one name with its address, such as Ann Lee <ann@example.org>");
+        let (name, address) =
+            text.strip_suffix('>').and_then(|text| text.rsplit_once('<')).ok_or_else(bad)?;
+        let name = name.trim().trim_matches('"');
+        let address: Address = address.parse().map_err(|_| bad())?;
+        if !name.contains(char::is_alphanumeric) || name.contains('<') || address.domain().is_empty() {
+            return Err(bad());
+        }
+        Ok(Self { name: name.into(), address })
     }
 }
 
@@ -230,22 +228,23 @@ impl FromStr for DnsList {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let (zone, codes) = text.split_once('=').unwrap_or((text, ""));
-        let range = |text: &str| {
-            let (low, high) = text.split_once('-').unwrap_or((text, text));
-            let range = low.trim().parse().ok().zip(high.trim().parse().ok()).map(|(low, high)| low..=high);
-            let is_listing = |code: &Ipv4Addr| matches!(code.octets(), [127, 0 | 1, ..]);
-            (range.filter(|range| is_listing(range.start()) && is_listing(range.end()) && !range.is_empty()))
-                .ok_or_else(|| {
-                    format!("`{text}` is not an answer, or a range of them, from 127.0.0.2 to 127.1.255.255")
-                })
-        };
         // A zone with a `${NAME}` in it is checked later, once the secret has been filled in.
         if !zone.contains("${") && zone.trim().parse::<Domain>().is_err() {
             return Err(format!("`{}` is not a domain such as example.org", ListZone::new(zone.trim())));
         }
         Ok(Self {
             zone: ListZone::new(zone.trim()),
-            codes: codes.split_terminator(',').map(range).collect::<Result<_, _>>()?,
+            codes: codes.split_terminator(',').map(code_range).collect::<Result<_, _>>()?,
         })
+    }
+}
+
+/// Parses one answer of a DNS list, or a range of them.
+fn code_range(text: &str) -> Result<RangeInclusive<Ipv4Addr>, String> {
+    let is_listing = |code: Ipv4Addr| matches!(code.octets(), [127, 0 | 1, ..]);
+    let (low, high) = text.split_once('-').unwrap_or((text, text));
+    match (low.trim().parse(), high.trim().parse()) {
+        (Ok(low), Ok(high)) if is_listing(low) && is_listing(high) && low <= high => Ok(low..=high),
+        _ => Err(format!("`{text}` is not an answer, or a range of them, from 127.0.0.2 to 127.1.255.255")),
     }
 }

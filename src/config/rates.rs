@@ -21,23 +21,21 @@ impl FromStr for Rate {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let rate = text.split_once('/').and_then(|(count, period)| {
-            let period: Period = period.parse().or_else(|_| format!("1{}", period.trim()).parse()).ok()?;
-            if period.0.is_zero() {
-                return None;
-            }
-            let recipients = count.trim().trim_end_matches('s').strip_suffix("recipient");
-            Some(Self {
-                count: recipients.unwrap_or(count).trim().parse().ok()?,
-                period,
-                counts_recipients: recipients.is_some(),
-            })
-        });
-        rate.ok_or_else(|| format!("`{text}` is not a rate such as 100/1h or 500 recipients/1h"))
+        let bad = || format!("`{text}` is not a rate such as 100/1h or 500 recipients/1h");
+        let (count, period) = text.split_once('/').ok_or_else(bad)?;
+        // A unit alone, as in `100/h`, means one of it.
+        let period: Period =
+            period.parse().or_else(|_| format!("1{}", period.trim()).parse()).map_err(|_| bad())?;
+        if period.0.is_zero() {
+            return Err(bad());
+        }
+        let recipients = count.trim().trim_end_matches('s').strip_suffix("recipient");
+        let count = recipients.unwrap_or(count).trim().parse().map_err(|_| bad())?;
+        Ok(Self { count, period, counts_recipients: recipients.is_some() })
     }
 }
 
-/// The form is exact, and never changes, since the counts of a rate are stored under it.
+/// This text is the key under which a rate's counts are stored, so it must be exact and must never change.
 impl Display for Rate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let millis = self.period.0.as_millis();
@@ -49,7 +47,7 @@ impl Display for Rate {
     }
 }
 
-/// One rate, or a list of them. Each must be kept.
+/// One rate, or a list of rates that all apply.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Rates(pub Vec<Rate>);
 

@@ -2,7 +2,6 @@
 //!
 //! Such mail is sealed on its first pass. Other mail must not be, since nothing would remove the seal.
 
-use super::ports::ListedMilter;
 use super::postfix::PostfixSettings;
 use super::sections::MilterSection;
 use super::values::Listen;
@@ -33,8 +32,7 @@ impl Reinjection {
 }
 
 fn sendmail_command_calls(postfix: &PostfixSettings, listen: &Listen) -> bool {
-    let milters = ListedMilter::list(postfix.local_setting("non_smtpd_milters"));
-    !postfix.pickup_skips_milters() && milters.iter().any(|milter| milter.is_at(listen))
+    !postfix.pickup_skips_milters() && postfix.local_milters().iter().any(|milter| milter.is_at(listen))
 }
 
 /// A port that two services share, on different addresses, counts only if both have the filter.

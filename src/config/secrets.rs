@@ -23,7 +23,9 @@ impl Secrets {
             let Some(file) = loader.read_secret(&folder.join(&path.0), SIZE_LIMIT) else { continue };
             let mut lines = file.text.lines().filter(|line| !line.trim().is_empty());
             match (lines.next(), lines.next()) {
-                (Some(secret), None) => drop(secrets.insert(format!("${{{name}}}"), Secret(secret.into()))),
+                (Some(secret), None) => {
+                    secrets.insert(format!("${{{name}}}"), Secret(secret.into()));
+                }
                 _ => loader.report.push(
                     Place::from(file.location(1))
                         .error("a secret is one line", "put it, and nothing else, in this file"),
@@ -33,12 +35,14 @@ impl Secrets {
         Self(secrets)
     }
 
+    /// Replaces each placeholder with its secret, which is encoded unless the placeholder is the whole text.
     fn fill(&self, text: &mut Secret, encode: impl Fn(&str) -> String) {
         if let Some(whole) = self.0.get(&text.0) {
-            return *text = whole.clone();
+            *text = whole.clone();
+            return;
         }
-        for (place, secret) in &self.0 {
-            text.0 = text.0.replace(place, &encode(&secret.0));
+        for (placeholder, secret) in &self.0 {
+            text.0 = text.0.replace(placeholder, &encode(&secret.0));
         }
     }
 
@@ -64,7 +68,9 @@ impl Secrets {
 
     pub fn fill_zones(&self, lists: &mut [DnsList]) {
         for list in lists {
-            self.0.iter().for_each(|(place, secret)| list.zone.fill(place, &Secret(secret.0.trim().into())));
+            for (placeholder, secret) in &self.0 {
+                list.zone.fill(placeholder, &Secret(secret.0.trim().into()));
+            }
         }
     }
 }

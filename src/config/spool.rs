@@ -38,6 +38,13 @@ section!(OutboxSection {
     notices_per_hour: u32 = 100,
 });
 
+impl OutboxSection {
+    /// The addresses of the return ports: the one for notices if it is set, and then the one for copies.
+    pub fn return_ports(&self) -> impl Iterator<Item = &HostPort> {
+        self.notice_relay.iter().chain([&self.relay])
+    }
+}
+
 /// Who is told that some recipients rejected their message.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]

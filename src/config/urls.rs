@@ -10,10 +10,13 @@ pub fn names_directory(source: &str) -> bool {
 /// Strips a prefix such as `file:` or `IMTA_TABLE:`. Messaging Server and PMDF name a file by a URL, and the
 /// configuration's folder by a logical name.
 pub fn without_url_scheme(path: &str) -> &str {
-    let after = |text: &'_ str, start: &str| {
-        text.get(..start.len()).is_some_and(|own| own.eq_ignore_ascii_case(start)).then_some(start.len())
-    };
-    ["file://", "file:", "/IMTA_TABLE:", "/PMDF_TABLE:", "IMTA_TABLE:", "PMDF_TABLE:"]
-        .iter()
-        .fold(path, |rest, start| &rest[after(rest, start).unwrap_or(0)..])
+    let mut rest = path;
+    for prefix in ["file://", "file:", "/IMTA_TABLE:", "/PMDF_TABLE:", "IMTA_TABLE:", "PMDF_TABLE:"] {
+        if let Some((start, after)) = rest.split_at_checked(prefix.len())
+            && start.eq_ignore_ascii_case(prefix)
+        {
+            rest = after;
+        }
+    }
+    rest
 }

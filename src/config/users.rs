@@ -85,10 +85,11 @@ impl FromStr for SubnetRule {
         let bad = || format!("`{text}` is not a rule such as target:198.51.100.1,allowed:192.0.2.0/24");
         let (target, network) = rest.split_once(',').ok_or_else(bad)?;
         let network = ["allowed:", "matched:"].iter().find_map(|word| network.trim().strip_prefix(word));
-        Ok(Self {
-            target: (target.trim() != "*").then(|| target.trim().parse()).transpose().map_err(|_| bad())?,
-            network: network.ok_or_else(bad)?.trim().parse()?,
-        })
+        let target = match target.trim() {
+            "*" => None,
+            address => Some(address.parse().map_err(|_| bad())?),
+        };
+        Ok(Self { target, network: network.ok_or_else(bad)?.trim().parse()? })
     }
 }
 
@@ -111,11 +112,12 @@ impl FromStr for FrameAncestor {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        match text == "all"
-            || text.contains("://") && text.chars().all(|c| c.is_ascii_alphanumeric() || ":/.-*".contains(c))
-        {
-            true => Ok(Self(text.into())),
-            false => Err(format!("`{text}` is not a site such as https://*.example.org")),
+        let is_site =
+            text.contains("://") && text.chars().all(|c| c.is_ascii_alphanumeric() || ":/.-*".contains(c));
+        if text == "all" || is_site {
+            Ok(Self(text.into()))
+        } else {
+            Err(format!("`{text}` is not a site such as https://*.example.org"))
         }
     }
 }

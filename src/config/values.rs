@@ -88,9 +88,10 @@ impl FromStr for Period {
             "w" | "week" | "weeks" => Some(7 * 86_400_000),
             _ => None,
         };
-        (quantity(text, millis).filter(|&millis| millis <= CENTURY))
-            .map(|millis| Self(Duration::from_millis(millis)))
-            .ok_or_else(|| format!("`{text}` {NOT_A_PERIOD}"))
+        match quantity(text, millis) {
+            Some(millis) if millis <= CENTURY => Ok(Self(Duration::from_millis(millis))),
+            _ => Err(format!("`{text}` {NOT_A_PERIOD}")),
+        }
     }
 }
 
@@ -156,17 +157,16 @@ impl FromStr for HostPort {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        (text.rsplit_once(':').and_then(|(host, port)| Self::new(host, port)))
+        text.rsplit_once(':')
+            .and_then(|(host, port)| Self::new(host, port))
             .ok_or_else(|| format!("`{text}` is not a host and port such as 127.0.0.1:10026 or [::1]:10026"))
     }
 }
 
 impl Display for HostPort {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.host.contains(':') {
-            true => write!(f, "[{}]:{}", self.host, self.port),
-            false => write!(f, "{}:{}", self.host, self.port),
-        }
+        let Self { host, port } = self;
+        if host.contains(':') { write!(f, "[{host}]:{port}") } else { write!(f, "{host}:{port}") }
     }
 }
 
@@ -227,10 +227,10 @@ pub struct Permissions(pub u32);
 impl<'de> Deserialize<'de> for Permissions {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         // A number is refused: nobody can tell whether 660 was meant as octal.
-        (String::deserialize(deserializer).ok())
-            .and_then(|text| u32::from_str_radix(&text, 8).ok().filter(|&mode| mode <= 0o777))
-            .map(Self)
-            .ok_or_else(|| de::Error::custom("this is not a mode in quotes, such as \"0660\""))
+        match String::deserialize(deserializer).map(|text| u32::from_str_radix(&text, 8)) {
+            Ok(Ok(mode)) if mode <= 0o777 => Ok(Self(mode)),
+            _ => Err(de::Error::custom("this is not a mode in quotes, such as \"0660\"")),
+        }
     }
 }
 
@@ -281,7 +281,9 @@ impl FromStr for DnsServer {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        (text.parse().or_else(|_| text.parse().map(|ip| SocketAddr::new(ip, 53))).map(Self))
+        let address = text.parse().or_else(|_| text.parse().map(|ip| SocketAddr::new(ip, 53)));
+        address
+            .map(Self)
             .map_err(|_| format!("`{text}` is not an IP address with an optional port, such as 127.0.0.1:53"))
     }
 }

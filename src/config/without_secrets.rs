@@ -39,8 +39,8 @@ fn without_zone_keys(text: &str) -> String {
         // A callout's zone may follow the parts of an address, such as `$3.$2.$1.$0.`.
         let zone = word.trim_start_matches(|c: char| "$.".contains(c) || c.is_ascii_digit());
         let zone = word[..word.len() - zone.len()].rfind('.').map_or(word, |dot| &word[dot + 1..]);
-        let without_keys = ListZone::new(zone);
-        for label in zone.split('.').filter(|label| without_keys.is_key(label)) {
+        let parsed = ListZone::new(zone);
+        for label in zone.split('.').filter(|label| parsed.is_key(label)) {
             clean = clean.replace(label, removed(label));
         }
     }
