@@ -8,7 +8,7 @@ use clap::Subcommand;
 
 use super::examples::examples;
 use super::output::{Form, print_json};
-use super::{become_owner, load_config};
+use super::setup::{become_owner, load_config};
 use crate::config::Config;
 use crate::directory::postfix::Postfix;
 use crate::service::Stores;
@@ -111,8 +111,8 @@ pub async fn run(config: &Path, command: Account, form: Form) -> Result<()> {
     };
     let actor = become_owner(&config)?;
     let postfix = config.postfix.clone().map(Postfix::new);
-    // The locks on names are in the server's state, so control requests read and lift them, and an empty `State` does
-    // here.
+    // An empty `State` is enough here. The locks on names are in the server's state, and control requests read and lift
+    // them.
     let (site, stores, state) = (config.to_site(), Stores::open(&config)?, State::default());
     let accounts = Accounts {
         config: &config,
@@ -153,18 +153,20 @@ pub async fn run(config: &Path, command: Account, form: Form) -> Result<()> {
         Account::List => {
             let locked = locked(&config).await?;
             for account in accounts.list().await? {
-                let domains = format!("  admin of {}", account.domains().join(", "));
-                let marks = [
-                    (account.is_admin(), "  admin"),
-                    (!account.domains().is_empty(), &domains),
-                    (locked.contains(&account.mailbox.key()), "  locked"),
-                    (accounts.has_expired(&account), "  expired"),
-                ];
-                say!(
-                    "{}{}",
-                    account.mailbox,
-                    marks.iter().filter(|mark| mark.0).map(|mark| mark.1).collect::<String>()
-                )?;
+                let mut line = account.mailbox.to_string();
+                if account.is_admin() {
+                    line += "  admin";
+                }
+                if !account.domains().is_empty() {
+                    line += &format!("  admin of {}", account.domains().join(", "));
+                }
+                if locked.contains(&account.mailbox.key()) {
+                    line += "  locked";
+                }
+                if accounts.has_expired(&account) {
+                    line += "  expired";
+                }
+                say!("{line}")?;
             }
         }
     }

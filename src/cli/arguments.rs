@@ -5,6 +5,8 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 
+use super::account::Account;
+use super::cluster::Cluster;
 use super::examples::examples;
 use super::held::{Held, Outbox};
 use crate::config::Dialect;
@@ -33,10 +35,7 @@ pub struct Arguments {
 }
 
 impl Command {
-    /// Whether it can print its result as JSON.
-    pub fn reports(&self) -> bool {
-        use super::account::Account;
-        use super::cluster::Cluster;
+    pub fn has_json_form(&self) -> bool {
         matches!(
             self,
             Self::Check { .. }
@@ -179,7 +178,7 @@ pub enum Command {
     },
     /// Manage who can log in to ManageSieve and the console
     #[command(subcommand, after_help = examples(&["account add root --admin"]))]
-    Account(super::account::Account),
+    Account(Account),
     /// Export, erase or move all that is kept about an address
     #[command(subcommand, after_help = examples(&["user export ann@example.org"]))]
     User(super::user::User),
@@ -194,7 +193,7 @@ pub enum Command {
     },
     /// Edit the cluster-wide lists, or join a cluster
     #[command(subcommand, after_help = examples(&["cluster add blacklist 203.0.113.0/24"]))]
-    Cluster(super::cluster::Cluster),
+    Cluster(Cluster),
     /// See and lift temporary blocks and the suspensions of logins
     #[command(subcommand, after_help = examples(&["blocked list"]))]
     Blocked(Blocked),
@@ -364,9 +363,11 @@ fn ip_or_login(text: &str) -> Result<IpOrLogin, &'static str> {
     let is_login = text.contains('@')
         || !text.contains([':', '.'])
         || text.contains(|c: char| c.is_alphabetic() && !c.is_ascii_hexdigit());
-    ip(text)
-        .map(IpOrLogin::Ip)
-        .or_else(|error| if is_login { Ok(IpOrLogin::Login(text.into())) } else { Err(error) })
+    match ip(text) {
+        Ok(ip) => Ok(IpOrLogin::Ip(ip)),
+        Err(_) if is_login => Ok(IpOrLogin::Login(text.into())),
+        Err(error) => Err(error),
+    }
 }
 
 #[derive(Clone, Copy, ValueEnum)]

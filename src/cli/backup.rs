@@ -7,10 +7,11 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{count, load_config};
+use super::setup::load_config;
 use crate::database::Database;
 use crate::service::SPOOL_FILE;
 use crate::spool::SCHEMA;
+use crate::text::wording::count;
 
 /// This command does not switch from root to the service user, so that it can write where backups are kept. If SQLite
 /// makes side files for the spool, it gives them to the spool's owner.

@@ -10,19 +10,17 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use serde::Deserialize;
+use serde_json::json;
 use toml::Spanned;
 
-use serde_json::json;
-
-use super::load_policy;
 use super::output::{Form, print_json};
+use super::setup::{known_channel, load_policy};
 use crate::config::document;
 use crate::config::values::deserialize_from_text;
 use crate::dns::{Dns, Zone};
 use crate::message::Message;
 use crate::message::saved::Messages;
-use crate::policy::replay::Explanation;
-use crate::policy::replay::{Given, GivenClient, RecipientReport, Report, replay};
+use crate::policy::replay::{Explanation, Given, GivenClient, RecipientReport, Report, replay};
 use crate::policy::{Policy, Surroundings, Verdict};
 use crate::smtp::envelope::{Channel, Mta};
 use crate::state::State;
@@ -137,11 +135,11 @@ struct Differences(Vec<String>);
 
 impl Differences {
     fn check<T: PartialEq + std::fmt::Debug>(&mut self, what: &str, expected: Option<T>, actual: T) {
-        self.0.extend(
-            expected
-                .filter(|expected| *expected != actual)
-                .map(|expected| format!("{what}: expected {expected:?}, got {actual:?}")),
-        );
+        if let Some(expected) = expected
+            && expected != actual
+        {
+            self.0.push(format!("{what}: expected {expected:?}, got {actual:?}"));
+        }
     }
 
     /// Compares two lists of texts in order. Each expected text need only be a prefix of the actual one.
@@ -154,7 +152,8 @@ impl Differences {
     }
 
     fn recipient(&mut self, who: &str, expected: &Details, actual: &RecipientReport) {
-        let (what, first) = (|key: &str| format!("{who} {key}"), actual.deliveries.first());
+        let what = |key: &str| format!("{who} {key}");
+        let first = actual.deliveries.first();
         self.check(&what("verdict"), expected.verdict.map(Verdict::name), actual.verdict.name());
         self.check(&what("stage"), expected.stage.map(Stage::name), actual.stage.name());
         self.check(&what("rule"), expected.rule.as_deref(), actual.rule.name());
@@ -207,13 +206,10 @@ impl Differences {
             report.notices.iter().map(|notice| format!("{} to {}", notice.what, notice.to)).collect();
         differences.check_starts("sends", case.sends.as_deref(), &sent);
         for (who, Expected(expected)) in &case.expect {
-            let by_mailbox = report
-                .recipients
-                .iter()
-                .find(|recipient| recipient.mailbox.as_str().eq_ignore_ascii_case(who));
-            match by_mailbox.or_else(|| {
-                report.recipients.iter().find(|recipient| recipient.recipient.key() == who.to_lowercase())
-            }) {
+            let all = &report.recipients;
+            let by_mailbox = all.iter().find(|one| one.mailbox.as_str().eq_ignore_ascii_case(who));
+            let by_address = all.iter().find(|one| one.recipient.key() == who.to_lowercase());
+            match by_mailbox.or(by_address) {
                 Some(actual) => differences.recipient(who, expected, actual),
                 None => differences.0.push(format!("{who}: the message does not reach this address")),
             }
@@ -242,7 +238,7 @@ impl Case {
         let Self { client, port, tls, .. } = *self;
         let given = Given {
             mta: Mta::Unknown,
-            source_channel: super::setup::known_channel(policy, self.source_channel.as_ref())?,
+            source_channel: known_channel(policy, self.source_channel.as_ref())?,
             client,
             port,
             tls,
@@ -280,17 +276,22 @@ fn case_files(given: Vec<PathBuf>) -> Result<Vec<PathBuf>> {
     Ok(files)
 }
 
+/// A file's cases, and its text. `None` if it has any error.
+fn read_cases(path: &Path, findings: &mut Findings) -> Option<(File, TextFile)> {
+    let text = TextFile::read(path, 16 << 20, findings);
+    let text = findings.take(text)?;
+    let file = document::parse(&text, findings)?;
+    (findings.errors() == 0).then_some((file, text))
+}
+
 pub async fn run(config: &Path, given: Vec<PathBuf>, form: Form) -> Result<bool> {
     let mut cases = Vec::new();
     let policy = load_policy(config)?;
     let (mut passed, mut failed, mut reached) = (0, 0, HashSet::new());
-    for path in case_files(if given.is_empty() { vec![policy.config.folder().join("tests")] } else { given })?
-    {
+    let usual_folder = policy.config.folder().join("tests");
+    for path in case_files(if given.is_empty() { vec![usual_folder.clone()] } else { given })? {
         let mut findings = Findings::default();
-        let text = TextFile::read(&path, 16 << 20, &mut findings);
-        let parsed =
-            findings.take(text).and_then(|text| Some((document::parse::<File>(&text, &mut findings)?, text)));
-        let (Some((file, text)), 0) = (parsed, findings.errors()) else {
+        let Some((file, text)) = read_cases(&path, &mut findings) else {
             match form {
                 Form::Text => say!("{}", findings.to_string().trim_end())?,
                 Form::Json => cases.push(json!({ "name": path, "differences": [findings.to_string()] })),
@@ -303,11 +304,16 @@ pub async fn run(config: &Path, given: Vec<PathBuf>, form: Form) -> Result<bool>
         for case in &file.case {
             now = case.time.map_or(now, |time| time.0);
             let report = case.run(&policy, &state, now).await;
-            let differences = report
-                .as_ref()
-                .map_or_else(|error| vec![format!("{error:#}")], |report| Differences::of(case, report));
+            let differences = match &report {
+                Ok(report) => Differences::of(case, report),
+                Err(error) => vec![format!("{error:#}")],
+            };
             let name = Escaped(case.name.get_ref());
-            *if differences.is_empty() { &mut passed } else { &mut failed } += 1;
+            if differences.is_empty() {
+                passed += 1;
+            } else {
+                failed += 1;
+            }
             if form == Form::Json {
                 cases.push(json!({ "name": case.name.get_ref(), "differences": differences }));
             } else if differences.is_empty() {
@@ -317,16 +323,14 @@ pub async fn run(config: &Path, given: Vec<PathBuf>, form: Form) -> Result<bool>
                 differences.iter().try_for_each(|difference| say!("  {}", Escaped(difference)))?;
                 report.iter().try_for_each(|report| say!("\n{}", Explanation(report)))?;
             }
-            let steps = report
-                .iter()
-                .flat_map(|report| report.steps())
-                .filter(|step| matches!(step.kind, Kind::Entry | Kind::Branch));
-            reached.extend(steps.filter_map(|step| {
-                Some((
-                    step.at.clone()?,
-                    if step.kind == Kind::Branch { step.text.clone() } else { String::new() },
-                ))
-            }));
+            for step in report.iter().flat_map(|report| report.steps()) {
+                let Some(at) = step.at.clone() else { continue };
+                match step.kind {
+                    Kind::Entry => reached.insert((at, String::new())),
+                    Kind::Branch => reached.insert((at, step.text.clone())),
+                    _ => continue,
+                };
+            }
         }
     }
     if form == Form::Json {
@@ -336,14 +340,13 @@ pub async fn run(config: &Path, given: Vec<PathBuf>, form: Form) -> Result<bool>
         say!("{passed} passed, {failed} failed")?;
     }
     if passed + failed == 0 {
-        bail!(
-            "there are no cases; put a .toml file of them in {}",
-            policy.config.folder().join("tests").display()
-        );
+        bail!("there are no cases; put a .toml file of them in {}", usual_folder.display());
     }
     Ok(failed == 0)
 }
 
+/// Prints the entries and branches that are not in `reached`. An entry is known by its line. A branch is known by its line
+/// and the text of its step, since one line can hold several.
 fn coverage(policy: &Policy, reached: &HashSet<(Location, String)>) -> Result<()> {
     const SHOWN: usize = 50;
     let entries = policy.access.mappings.tables().flat_map(|table| &table.entries);

@@ -47,11 +47,11 @@ pub async fn run(path: &Path, form: Form) -> Result<bool> {
 pub fn script(config: &Path, path: &Path, is_system: bool, form: Form) -> Result<bool> {
     let reading = Config::load(config, &mut Loader::default())
         .map_or(SieveSection::default().reading(), |config| config.sieve.reading());
-    let (mut loader, privilege) =
-        (Loader::default(), if is_system { Privilege::System } else { Privilege::User });
-    loader
-        .read(path, crate::scripts::FILE_LIMIT)
-        .and_then(|file| sieve::compile(file, privilege, reading, &mut loader.report));
+    let privilege = if is_system { Privilege::System } else { Privilege::User };
+    let mut loader = Loader::default();
+    if let Some(file) = loader.read(path, crate::scripts::FILE_LIMIT) {
+        sieve::compile(file, privilege, reading, &mut loader.report);
+    }
     print(path, &[&loader.report], form)
 }
 
@@ -75,7 +75,7 @@ fn print(path: &Path, reports: &[&Report], form: Form) -> Result<bool> {
 
 async fn check_tables(policy: &Policy, report: &mut Report) {
     let Some(postfix) = &policy.postfix else { return };
-    for table in try_tables(postfix).await.1 {
+    for table in try_tables(postfix).await.broken {
         let place = policy.config.place(&["site", "postfix"]);
         if table.is_unreadable {
             report.push(place.error(table.cause, table.cure));
@@ -135,8 +135,8 @@ async fn check_attribute(
     for entry in &answer.entries {
         let text = ldap.script(entry, attribute).unwrap_or_default();
         let file = TextFile::decode(&*entry.dn, text, report);
-        report
-            .take(file)
-            .and_then(|file| sieve::compile(file, privilege, policy.config.sieve.reading(), report));
+        if let Some(file) = report.take(file) {
+            sieve::compile(file, privilege, policy.config.sieve.reading(), report);
+        }
     }
 }

@@ -9,7 +9,7 @@ use serde_json::json;
 use super::account::{lift_suspension, put_lifting_on_record};
 use super::arguments::{Blocked, IpOrLogin};
 use super::output::{Form, print_json};
-use super::{become_owner, count, load_config, load_policy, replay_surroundings};
+use super::setup::{become_owner, load_config, load_policy, replay_surroundings};
 use crate::config::Config;
 use crate::policy::Session;
 use crate::service::control::{self, Answer, Request};
@@ -17,6 +17,7 @@ use crate::smtp::site::MailboxKey;
 use crate::state::State;
 use crate::system::clock::Time;
 use crate::text::escape::Escaped;
+use crate::text::wording::count;
 
 pub async fn address(config: &Path, ip: IpAddr, form: Form) -> Result<()> {
     let policy = load_policy(config)?;

@@ -7,7 +7,7 @@ use clap::Subcommand;
 
 use super::examples::examples;
 use super::output::{Form, print_json};
-use super::{become_owner, load_config};
+use super::setup::{become_owner, load_config};
 use crate::protection::shared::SharedList;
 use crate::service::{Stores, take_in_embedded};
 
@@ -49,19 +49,15 @@ pub async fn run(config: &Path, command: Cluster, form: Form) -> Result<()> {
     let stores = Stores::open(&config)?;
     match command {
         Cluster::List if form == Form::Json => {
-            let entries = stores.shared_lists().all().await?.into_iter();
-            print_json(
-                &entries
-                    .map(|(list, entry)| serde_json::json!({ "list": list.0, "entry": entry }))
-                    .collect::<Vec<_>>(),
-            )?
+            let all = stores.shared_lists().all().await?;
+            let shown = all.iter().map(|(list, entry)| serde_json::json!({ "list": list.0, "entry": entry }));
+            print_json(&shown.collect::<Vec<_>>())?
         }
-        Cluster::List => stores
-            .shared_lists()
-            .all()
-            .await?
-            .iter()
-            .try_for_each(|(list, entry)| say!("{} {entry}", list.0))?,
+        Cluster::List => {
+            for (list, entry) in stores.shared_lists().all().await? {
+                say!("{} {entry}", list.0)?;
+            }
+        }
         Cluster::Add { list, entry } => stores.shared_lists().set(list, &entry, true, &actor).await?,
         Cluster::Remove { list, entry } => stores.shared_lists().set(list, &entry, false, &actor).await?,
         Cluster::Migrate => say!("copies moved: {}", take_in_embedded(&stores.database, &config).await?)?,

@@ -1,4 +1,4 @@
-//! The examples at the end of each command's help. A test holds that every command has one, and that each parses.
+//! The examples at the end of each command's help. A test checks that every command has one, and that each parses.
 
 /// Each line is a command line without the program's name.
 pub fn examples(lines: &[&str]) -> String {

@@ -64,7 +64,10 @@ fn list(history: &History, form: Form) -> Result<()> {
         }
         listed.push(json!({ "number": policy.number, "time": policy.time.to_string(), "changed": changed }));
     }
-    Ok(if form == Form::Json { print_json(&listed) } else { Ok(()) }?)
+    if form == Form::Json {
+        print_json(&listed)?;
+    }
+    Ok(())
 }
 
 fn diff(history: &History, policy: &KeptPolicy, form: Form) -> Result<()> {
@@ -72,7 +75,10 @@ fn diff(history: &History, policy: &KeptPolicy, form: Form) -> Result<()> {
     let mut diffs = Vec::new();
     for path in policy.changes_since(earlier.as_ref()) {
         let name = policy.name_of(path).to_string_lossy();
-        let old = earlier.as_ref().map_or(Ok(None), |earlier| history.text(earlier, path))?;
+        let old = match &earlier {
+            Some(earlier) => history.text(earlier, path)?,
+            None => None,
+        };
         let diff = match (old, history.text(policy, path)?) {
             (_, None) if policy.files.contains_key(path) => {
                 format!("{name} has changed, and is too large to keep\n")
@@ -89,7 +95,10 @@ fn diff(history: &History, policy: &KeptPolicy, form: Form) -> Result<()> {
         }
         diffs.push(json!({ "file": name, "diff": diff }));
     }
-    Ok(if form == Form::Json { print_json(&diffs) } else { Ok(()) }?)
+    if form == Form::Json {
+        print_json(&diffs)?;
+    }
+    Ok(())
 }
 
 fn export(config: &Config, policy: &KeptPolicy, folder: &Path, form: Form) -> Result<()> {

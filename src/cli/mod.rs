@@ -45,21 +45,19 @@ use clap::{CommandFactory, Parser};
 use self::arguments::{Arguments, Command};
 use self::host::unit::SYSTEM_CONFIG;
 use self::output::Form;
-use self::setup::{become_owner, load_config, load_policy, loaded, replay_surroundings};
-use crate::text::wording::count;
 
 /// Runs the `sievegate` command with the arguments of this process.
 pub fn run() -> ExitCode {
     let Arguments { config, json, command } = Arguments::parse();
-    if json && !command.reports() {
+    if json && !command.has_json_form() {
         Arguments::command()
             .error(clap::error::ErrorKind::ArgumentConflict, "this command has no report for --json")
             .exit();
     }
     let local =
         ["config/sievegate.toml", "sievegate.toml"].map(PathBuf::from).into_iter().find(|path| path.exists());
-    let (config, form) =
-        (config.or(local).unwrap_or(SYSTEM_CONFIG.into()), if json { Form::Json } else { Form::Text });
+    let config = config.or(local).unwrap_or(SYSTEM_CONFIG.into());
+    let form = if json { Form::Json } else { Form::Text };
     let mut runtime = match command {
         Command::Serve(_) => {
             crate::system::heap::keep_free_memory();
@@ -78,18 +76,16 @@ pub fn run() -> ExitCode {
     match result {
         Ok(true) => ExitCode::SUCCESS,
         Ok(false) => ExitCode::FAILURE,
-        Err(error)
-            if error
-                .downcast_ref::<std::io::Error>()
-                .is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) =>
-        {
-            ExitCode::SUCCESS
-        }
+        Err(error) if is_broken_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("sievegate: {error:#}");
             ExitCode::FAILURE
         }
     }
+}
+
+fn is_broken_pipe(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe)
 }
 
 /// Runs a command. Gives false if the command found something wrong, which makes the exit status 1.

@@ -29,10 +29,8 @@ fn coloured(line: &str) -> String {
         line.starts_with(word)
             || (word.starts_with(':') && !line.starts_with([' ', '{', '[']) && line.contains(word))
     });
-    found.map_or_else(
-        || line.into(),
-        |(word, code)| line.replacen(word, &format!("\x1b[1;{code}m{word}\x1b[0m"), 1),
-    )
+    let Some((word, code)) = found else { return line.into() };
+    line.replacen(word, &format!("\x1b[1;{code}m{word}\x1b[0m"), 1)
 }
 
 pub fn line(text: String) -> io::Result<()> {

@@ -90,7 +90,7 @@ fn the_tables_of_keys_have_every_key_and_no_other() {
 fn every_key_that_the_text_names_exists() {
     let (manual, real, sections) = (manual(), keys_below(""), keys_of(""));
     let exists = |name: &str| {
-        let is_action = name.strip_prefix("protection.action.").is_some_and(is_check);
+        let is_action = name.strip_prefix("protection.action.").and_then(Check::named).is_some();
         is_action || real.iter().any(|key| format!("{key}.").starts_with(&format!("{name}.")))
     };
     let is_file = |name: &str| [".db", ".rs", ".sieve"].iter().any(|ending| name.ends_with(ending));
@@ -104,10 +104,6 @@ fn every_key_that_the_text_names_exists() {
         .filter(|name| !is_file(name) && !exists(name))
         .collect();
     assert_eq!(invented, [""; 0]);
-}
-
-fn is_check(name: &str) -> bool {
-    Check::named(name).is_some()
 }
 
 #[test]

@@ -10,8 +10,7 @@ use serde::Serialize;
 
 use super::arguments::Replay;
 use super::output::{Form, json};
-use super::setup::known_channel;
-use super::{become_owner, count, load_policy, replay_surroundings};
+use super::setup::{become_owner, known_channel, load_policy, replay_surroundings};
 use crate::message::Message;
 use crate::message::saved::{self, Messages};
 use crate::policy::replay::{Explanation, Fate, Given, Name, Report, replay, split_recipients};
@@ -21,6 +20,7 @@ use crate::service::{SPOOL_FILE, Stores};
 use crate::sieve::{self, Privilege};
 use crate::text::escape::Escaped;
 use crate::text::file::Loader;
+use crate::text::wording::count;
 use crate::trace::Level;
 
 #[derive(Serialize)]
@@ -36,6 +36,7 @@ struct Run<'a> {
     arguments: &'a Replay,
     form: Form,
     given: Given,
+    /// The policy of `--config`, and then that of `--against`.
     policies: Vec<(Arc<Policy>, Surroundings)>,
     progress: ProgressBar,
     messages: usize,
@@ -51,10 +52,8 @@ pub async fn run(config: &Path, arguments: Replay, form: Form) -> Result<bool> {
         let policy = load_policy(path)?;
         let draft =
             arguments.script.as_ref().map(|file| draft(&policy, file, arguments.system)).transpose()?;
-        policies.push((
-            policy.clone(),
-            Surroundings { draft, ..replay_surroundings(&policy, arguments.explain) },
-        ));
+        let surroundings = Surroundings { draft, ..replay_surroundings(&policy, arguments.explain) };
+        policies.push((policy, surroundings));
     }
     let files =
         arguments.messages.iter().map(|path| saved::files(path)).collect::<Result<Vec<_>>>()?.concat();
@@ -145,19 +144,25 @@ fn draft(policy: &Policy, path: &Path, is_system: bool) -> Result<Arc<Draft>> {
     draft.map(Arc::new).ok_or_else(|| anyhow!("cannot run {}", path.display()))
 }
 
-/// Each recipient's verdict and fate, and each notice.
-fn fates(report: &Report) -> BTreeMap<String, (&'static str, String)> {
-    let recipients = report.recipients.iter().map(|recipient| {
-        (Name(recipient).to_string(), (recipient.verdict.name(), format!("{:#}", Fate(recipient))))
-    });
-    recipients
-        .chain(
-            report
-                .notices
-                .iter()
-                .map(|notice| (format!("{} to {}", notice.what, notice.to), ("sent", "sent".into()))),
-        )
-        .collect()
+/// What `--against` compares for one recipient or notice.
+#[derive(PartialEq)]
+struct Ending {
+    verdict: &'static str,
+    fate: String,
+}
+
+/// The ending of each recipient and each notice, by its name.
+fn endings(report: &Report) -> BTreeMap<String, Ending> {
+    let mut endings = BTreeMap::new();
+    for recipient in &report.recipients {
+        let ending = Ending { verdict: recipient.verdict.name(), fate: format!("{:#}", Fate(recipient)) };
+        endings.insert(Name(recipient).to_string(), ending);
+    }
+    for notice in &report.notices {
+        let ending = Ending { verdict: "sent", fate: "sent".into() };
+        endings.insert(format!("{} to {}", notice.what, notice.to), ending);
+    }
+    endings
 }
 
 impl Run<'_> {
@@ -167,9 +172,11 @@ impl Run<'_> {
         let config = &self.policies[0].0.config;
         let is_wanted = (self.given.from.is_none() || self.given.to.is_empty()) && self.messages == 0;
         let has_spool = config.postgres().is_some() || config.state_dir().join(SPOOL_FILE).exists();
-        let stores = (is_wanted && has_spool)
-            .then(|| become_owner(config).and_then(|_| Stores::open(config)))?
-            .ok()?;
+        if !is_wanted || !has_spool {
+            return None;
+        }
+        become_owner(config).ok()?;
+        let stores = Stores::open(config).ok()?;
         let mut given = self.given.clone();
         given.fill_from(&stores.spool.envelopes_of(message).await.ok()?);
         Some(given)
@@ -194,16 +201,17 @@ impl Run<'_> {
         let (report, against) = (&reports[0], reports.get(1));
         let mut text = format!("{}\n", Escaped(name));
         if let Some(against) = against {
-            let (before, after, nothing) = (fates(report), fates(against), ("nothing", "nothing".to_owned()));
+            let (before, after) = (endings(report), endings(against));
+            let nothing = Ending { verdict: "nothing", fate: "nothing".into() };
             if before == after {
                 return Ok(Ok(()));
             }
             self.changed += 1;
             for who in before.keys().chain(after.keys()).collect::<BTreeSet<_>>() {
-                let [old, new] = [&before, &after].map(|fates| fates.get(who).unwrap_or(&nothing));
+                let [old, new] = [&before, &after].map(|endings| endings.get(who).unwrap_or(&nothing));
                 if old != new {
-                    text += &format!("  {who}: {}  =>  {}\n", old.1, new.1);
-                    *self.transitions.entry(format!("{} => {}", old.0, new.0)).or_default() += 1;
+                    text += &format!("  {who}: {}  =>  {}\n", old.fate, new.fate);
+                    *self.transitions.entry(format!("{} => {}", old.verdict, new.verdict)).or_default() += 1;
                 }
             }
             if self.arguments.explain {

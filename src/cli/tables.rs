@@ -3,10 +3,11 @@
 use std::path::Path;
 
 use anyhow::{Result, anyhow, bail};
+use serde_json::json;
 
 use super::arguments::ImportFormat;
 use super::output::{Form, print_json};
-use super::{load_policy, replay_surroundings};
+use super::setup::{load_policy, replay_surroundings};
 use crate::access::import::{self, Format, Subject};
 use crate::access::{CalloutHistory, Callouts};
 use crate::mapping::{Flag, MAX_STEPS, Pattern};
@@ -51,27 +52,18 @@ pub async fn map(
     if let (Form::Json, Ok(outcome)) = (form, &result) {
         let (output, flags, entry) =
             (outcome.text.as_str(), outcome.flags.to_string(), outcome.source_of(outcome.flags));
-        return Ok(print_json(
-            &serde_json::json!({ "output": output, "flags": flags, "entry": entry, "trace": trace.steps() }),
-        )
-        .map(|()| true)?);
+        print_json(&json!({ "output": output, "flags": flags, "entry": entry, "trace": trace.steps() }))?;
+        return Ok(true);
     }
     trace.steps().iter().try_for_each(|step| say!("{step}"))?;
-    match result {
-        Ok(outcome) => {
-            say!("Output string: {}", Escaped(outcome.text.as_str()))?;
-            say!(
-                "Output flags: {}",
-                if outcome.flags.is_empty() { "none".into() } else { outcome.flags.to_string() }
-            )?;
-            say!(
-                "Entry: {}",
-                outcome.source_of(outcome.flags).map_or("none applies".into(), |at| at.to_string())
-            )?;
-            Ok(true)
-        }
-        Err(halt) => bail!("{}: {}; mail would be answered 451", halt.at, halt.cause),
-    }
+    let outcome =
+        result.map_err(|halt| anyhow!("{}: {}; mail would be answered 451", halt.at, halt.cause))?;
+    let flags = if outcome.flags.is_empty() { "none".into() } else { outcome.flags.to_string() };
+    let entry = outcome.source_of(outcome.flags).map_or("none applies".into(), |at| at.to_string());
+    say!("Output string: {}", Escaped(outcome.text.as_str()))?;
+    say!("Output flags: {flags}")?;
+    say!("Entry: {entry}")?;
+    Ok(true)
 }
 
 /// Gives whether the pattern matches.
@@ -83,7 +75,7 @@ pub fn try_pattern(pattern: &str, text: &str, form: Form) -> Result<bool> {
     let captures = pattern.matches(text, &mut steps)?;
     let wildcards: Vec<_> = captures.iter().flatten().map(|range| &text[range.clone()]).collect();
     if form == Form::Json {
-        print_json(&serde_json::json!({ "matches": captures.is_some(), "wildcards": wildcards }))?;
+        print_json(&json!({ "matches": captures.is_some(), "wildcards": wildcards }))?;
     } else {
         say!("{}", if captures.is_some() { "Match" } else { "No match" })?;
         wildcards.iter().enumerate().try_for_each(|(number, text)| say!("${number}: {}", Escaped(text)))?;

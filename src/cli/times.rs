@@ -21,9 +21,11 @@ pub struct Times {
 }
 
 fn age_or_date(text: &str) -> Result<Range<Time>, &'static str> {
-    let age = || text.parse().ok().map(|Period(age)| Time::now() - age).map(|moment| moment..moment);
-    age()
-        .or_else(|| span_of(text))
+    if let Ok(Period(age)) = text.parse() {
+        let moment = Time::now() - age;
+        return Ok(moment..moment);
+    }
+    span_of(text)
         .ok_or("write an age such as 2h, a day such as 2026-12-24, or a time such as 2026-12-24T14:00")
 }
 

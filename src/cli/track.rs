@@ -67,31 +67,30 @@ fn print(record: &Record) -> Result<()> {
     let event = format!("{event}{}", if record.observed { " (observed)" } else { "" });
     say!("{time}  {event:<8}  {}", Escaped(format!("{sender} -> {recipient}{mailbox}")))?;
     let rule = if record.rule == Rule::DEFAULT.name() { "" } else { &record.rule };
-    for group in [
-        &[("", &*about.from), ("Subject: ", &about.subject)][..],
-        &[
-            ("", &record.detail),
-            ("rule ", rule),
-            ("named ", if record.rule_name == record.comment { "" } else { &record.rule_name }),
-            ("", &record.comment),
-            ("by ", &record.by),
-            ("copy ", &record.copy),
-        ],
-        &[
-            ("login ", &record.login),
-            ("client ", &record.client),
-            ("queue id ", &record.queue_id),
-            ("", &about.message_id),
-        ],
-    ] {
-        let known: Vec<_> = group
-            .iter()
-            .filter(|(_, text)| !text.is_empty())
-            .map(|(name, text)| format!("{name}{text}"))
-            .collect();
-        if !known.is_empty() {
-            say!("    {}", Escaped(known.join("; ")))?;
-        }
+    let rule_name = if record.rule_name == record.comment { "" } else { &record.rule_name };
+    print_details(&[("", &about.from), ("Subject: ", &about.subject)])?;
+    print_details(&[
+        ("", &record.detail),
+        ("rule ", rule),
+        ("named ", rule_name),
+        ("", &record.comment),
+        ("by ", &record.by),
+        ("copy ", &record.copy),
+    ])?;
+    print_details(&[
+        ("login ", &record.login),
+        ("client ", &record.client),
+        ("queue id ", &record.queue_id),
+        ("", &about.message_id),
+    ])
+}
+
+/// Prints one indented line of texts, each after its label. Empty texts are left out.
+fn print_details(details: &[(&str, &str)]) -> Result<()> {
+    let known = details.iter().filter(|(_, text)| !text.is_empty());
+    let known: Vec<_> = known.map(|(label, text)| format!("{label}{text}")).collect();
+    if !known.is_empty() {
+        say!("    {}", Escaped(known.join("; ")))?;
     }
     Ok(())
 }

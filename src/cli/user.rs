@@ -64,7 +64,8 @@ pub enum User {
 pub async fn run(config: &Path, command: User, form: Form) -> Result<()> {
     let policy = load_policy(config)?;
     let actor = become_owner(&policy.config)?;
-    let ((stores, _stand_in), state) = (open_existing(&policy.config)?, State::default());
+    let (stores, _stand_in) = open_existing(&policy.config)?;
+    let state = State::default();
     let accounts = Accounts::of(&policy, &stores, &state);
     let (User::Export { address } | User::Erase { address, .. } | User::Rename { address, .. }) = &command;
     let data = PersonalData {

@@ -3,7 +3,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
+use nix::unistd::Uid;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::files::{Content, Originals};
@@ -15,6 +16,16 @@ use crate::config::postconf;
 
 /// Postfix's two configuration files, each with the option that makes `postconf` print its settings.
 const POSTFIX_FILES: [(&str, &str); 2] = [("master.cf", "-M"), ("main.cf", "-n")];
+
+pub const AFTER_DRY_RUN: &str = "Nothing was changed. Run this without --dry-run to make these changes.";
+
+pub fn ensure_root() -> Result<()> {
+    ensure!(
+        Uid::effective().is_root(),
+        "only root can change the servers' settings; run this with sudo, or add --dry-run"
+    );
+    Ok(())
+}
 
 /// The folder that has a copy of each file as it was before the first `connect`.
 pub fn saved_folder(plan: &Plan) -> Option<PathBuf> {
@@ -34,6 +45,7 @@ impl Application<'_> {
     /// Writes the files, has the servers check and reload them, and then awaits `proof`, which tests the result. If any
     /// of these steps fails, or SIGINT or SIGTERM arrives, all changes are undone.
     pub async fn carry_out<T>(&self, proof: impl Future<Output = Result<T>>) -> Result<T> {
+        // SIGHUP is caught and ignored, so that a closed terminal cannot leave the work half done.
         let [mut interrupt, mut terminate, _hangup] = [
             signal(SignalKind::interrupt())?,
             signal(SignalKind::terminate())?,
@@ -58,9 +70,10 @@ impl Application<'_> {
             // Only an empty folder is removed, so files saved by an earlier `connect` stay.
             let _ = fs::remove_dir(folder);
         }
-        let outcome = match has_reloaded.then(|| self.reload()) {
-            Some(Err(error)) => format!("all files are as they were, but {error:#}"),
-            _ => "everything is as it was".into(),
+        let outcome = if has_reloaded && let Err(error) = self.reload() {
+            format!("all files are as they were, but {error:#}")
+        } else {
+            "everything is as it was".into()
         };
         Err(anyhow!("{cause:#}\n{outcome}"))
     }
@@ -102,7 +115,9 @@ impl Application<'_> {
 
     fn replace(&self, path: &Path, content: Option<Content>, originals: &mut Originals) -> Result<()> {
         let saved = saved_folder(self.plan).zip(path.file_name()).map(|(folder, name)| folder.join(name));
-        if let Some(saved) = saved.filter(|saved| self.saves_files && !saved.exists())
+        if self.saves_files
+            && let Some(saved) = saved
+            && !saved.exists()
             && let Some(old) = Content::of(path)?
         {
             originals.replace(&saved, Some(&old))?;

@@ -4,10 +4,9 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use nix::unistd::Uid;
 use tokio::net::TcpStream;
 
-use super::apply::{Application, saved_folder};
+use super::apply::{AFTER_DRY_RUN, Application, ensure_root, saved_folder};
 use super::programs::ask_ours;
 use crate::cli::doctor::Findings;
 use crate::cli::host::dovecot::Dovecot;
@@ -50,10 +49,7 @@ pub async fn connect(path: &Path, is_dry_run: bool) -> Result<()> {
         .collect();
     ensure!(obstacles.is_empty(), "nothing was changed, since\n{}", obstacles.join("\n"));
     if !is_dry_run {
-        ensure!(
-            Uid::effective().is_root(),
-            "only root can change the servers' settings; run this with sudo, or add --dry-run"
-        );
+        ensure_root()?;
         wait_for_sievegate(&config)
             .await
             .context("nothing was changed, since Postfix would defer all mail")?;
@@ -68,7 +64,7 @@ pub async fn connect(path: &Path, is_dry_run: bool) -> Result<()> {
     match (plan.is_empty(), is_dry_run) {
         (true, _) if mta.is_none() => Ok(()),
         (true, _) => Ok(say!("This host is connected already, and nothing was changed.")?),
-        (false, true) => Ok(say!("Nothing was changed. Run this without --dry-run to make these changes.")?),
+        (false, true) => Ok(say!("{AFTER_DRY_RUN}")?),
         (false, false) => apply(path, &config, &plan).await,
     }
 }
@@ -98,7 +94,7 @@ async fn apply(path: &Path, config: &Config, plan: &Plan) -> Result<()> {
 
 async fn prove(path: &Path, config: &Config, plan: &Plan) -> Result<Findings> {
     if plan.postfix_folder.is_some() {
-        for address in config.outbox.notice_relay.iter().chain([&config.outbox.relay]) {
+        for address in config.outbox.return_ports() {
             wait_for_port(address).await;
         }
     }

@@ -3,10 +3,9 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Result, anyhow, bail, ensure};
-use nix::unistd::Uid;
+use anyhow::{Result, bail, ensure};
 
-use super::apply::Application;
+use super::apply::{AFTER_DRY_RUN, Application, ensure_root};
 use super::under_way;
 use crate::cli::host::dovecot::Dovecot;
 use crate::cli::host::mta::{self, Mta};
@@ -43,12 +42,9 @@ pub async fn disconnect(path: &Path, is_dry_run: bool) -> Result<()> {
         return Ok(());
     }
     if is_dry_run {
-        return Ok(say!("Nothing was changed. Run this without --dry-run to make these changes.")?);
+        return Ok(say!("{AFTER_DRY_RUN}")?);
     }
-    ensure!(
-        Uid::effective().is_root(),
-        "only root can change the servers' settings; run this with sudo, or add --dry-run"
-    );
+    ensure_root()?;
 
     let is_running = postfix.as_deref().is_some_and(under_way::postfix_is_running);
     apply(first, is_running).await?;
@@ -59,10 +55,10 @@ pub async fn disconnect(path: &Path, is_dry_run: bool) -> Result<()> {
         );
     }
     // Read Postfix's settings again, because the first plan has changed its files.
-    let postfix = postfix
-        .map(|old| PostfixSettings::read(&old.folder).map(Arc::new))
-        .transpose()
-        .map_err(|why| anyhow!(why))?;
+    let postfix = match postfix {
+        Some(old) => Some(Arc::new(PostfixSettings::read(&old.folder).map_err(anyhow::Error::msg)?)),
+        None => None,
+    };
     let mta = postfix.as_ref().map(|postfix| Mta { postfix, config: &config });
     apply(plan::to_remove_the_rest(mta, dovecot.as_ref())?, is_running).await?;
     for folder in postfix.iter().map(|postfix| &*postfix.folder).chain(dovecot.as_ref().map(Dovecot::folder))

@@ -36,7 +36,8 @@ pub async fn wait_for_the_end(
         if left.is_none() || started.elapsed() > PATIENCE {
             return Ok(left);
         }
-        if !std::mem::replace(&mut has_flushed, true) {
+        if !has_flushed {
+            has_flushed = true;
             // Errors are ignored, because mail that a flush fails to move is found again in the next round.
             let _ = run_ours(path, &["outbox", "flush"]);
             if let Some(postfix) = postfix.filter(|postfix| !queued_with_folder_field(postfix).is_empty()) {

@@ -5,8 +5,7 @@ use std::collections::BTreeSet;
 
 use super::findings::Findings;
 use crate::cli::host::mta::Mta;
-use crate::config::list_items;
-use crate::config::{has_action, table_text};
+use crate::config::{has_action, list_items, table_text};
 
 const STAGES: [&str; 7] = ["client", "helo", "sender", "relay", "recipient", "data", "end_of_data"];
 /// The actions of access(5) that Postfix carries out without telling a milter.

@@ -7,26 +7,28 @@ use crate::cli::host::user::current_name;
 use crate::outbox::folder_key::FolderKey;
 use crate::policy::{Policy, tests_before_the_scanner};
 use crate::scripts::{FILE_LIMIT, own_files};
-use crate::text::diagnostic::Report;
+use crate::text::diagnostic::{Diagnostic, Report};
 use crate::text::file::{Loader, display_name, unreadable};
 use crate::text::wording::count;
 
 /// The most findings of one kind that are printed. One wrong mode can make thousands of files unreadable.
 const MAX_LINES: usize = 10;
 
+fn one_line(Diagnostic { place, cause, cure, .. }: &Diagnostic) -> String {
+    format!("{}: {cause}; {cure}", place.location)
+}
+
 pub async fn examine(policy: &Policy, loader: &Loader, unit: Option<&Unit>, findings: &mut Findings) {
     let (mut report, user) = (out_of_reach(policy, loader, unit), current_name());
     let survey = policy.scripts.survey(&policy.config);
     let scripts = [survey.personal, survey.global].concat();
     for script in &scripts {
-        report.extend(
-            own_files::read(script, FILE_LIMIT, None)
-                .err()
-                .map(|error| unreadable(&display_name(script), &error)),
-        );
+        if let Err(error) = own_files::read(script, FILE_LIMIT, None) {
+            report.push(unreadable(&display_name(script), &error));
+        }
     }
     for error in report.sorted().into_iter().take(MAX_LINES) {
-        findings.fail("files", format!("{}: {}; {}", error.place.location, error.cause, error.cure));
+        findings.fail("files", one_line(error));
     }
     match report.errors() {
         0 => findings.ok("files", format!("{user} can read {}", count(scripts.len(), "stored script"))),
@@ -44,14 +46,13 @@ pub async fn examine(policy: &Policy, loader: &Loader, unit: Option<&Unit>, find
     let Some(postfix) = &policy.postfix else { return };
     let blind = tests_before_the_scanner(config, || policy.scripts.all(config, &mut Report::default()));
     for warning in blind.iter().take(MAX_LINES) {
-        findings
-            .advise("spam rule", format!("{}: {}; {}", warning.place.location, warning.cause, warning.cure));
+        findings.advise("spam rule", one_line(warning));
     }
-    let (tried, broken) = try_tables(postfix).await;
-    if broken.is_empty() {
-        findings.ok("Postfix's tables", format!("{user} can use {}", count(tried, "table")));
+    let tables = try_tables(postfix).await;
+    if tables.broken.is_empty() {
+        findings.ok("Postfix's tables", format!("{user} can use {}", count(tables.count, "table")));
     }
-    for table in broken {
-        findings.fail("Postfix's tables", format!("{}; {}", table.cause, table.cure));
+    for table in tables.broken {
+        findings.fail("Postfix's tables", table);
     }
 }

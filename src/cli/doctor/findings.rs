@@ -3,7 +3,7 @@
 use std::fmt::{self, Display};
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::text::escape::Escaped;
@@ -61,13 +61,13 @@ impl Findings {
 
     /// Runs a check that talks to a server, and records the result. No answer within [`PATIENCE`] is a failure.
     pub async fn examine(&mut self, subject: &str, check: impl Future<Output = Result<String>>) {
-        let result = tokio::time::timeout(PATIENCE, check).await;
-        self.record(
-            subject,
-            result.unwrap_or_else(|_| {
-                bail!("no answer in {PATIENCE:?}; see that the server is running, and read its log")
-            }),
-        );
+        match tokio::time::timeout(PATIENCE, check).await {
+            Ok(result) => self.record(subject, result),
+            Err(_) => self.fail(
+                subject,
+                format!("no answer in {PATIENCE:?}; see that the server is running, and read its log"),
+            ),
+        }
     }
 
     pub fn append(&mut self, later: Self) {

@@ -7,7 +7,7 @@ use super::milters::in_force;
 use crate::cli::host::dovecot::{Dovecot, agents, delivers_to_dovecot};
 use crate::cli::host::mta::Mta;
 use crate::cli::plan::{has_keyed_script, installed_script};
-use crate::config::{Config, Folders, ListedMilter, Mode, has_action, list_items, table_text};
+use crate::config::{Config, Folders, Mode, has_action, list_items, table_text};
 
 const SUBJECT: &str = "sieve.folders";
 const KEY_CURE: &str = "run `sievegate connect`, which installs a script with a key";
@@ -107,14 +107,15 @@ fn routes_round_us(mta: Mta<'_>) -> Vec<String> {
     }
     if mta.postfix.pickup_skips_milters() {
         routes.push("pickup has no_milters; remove that from its receive_override_options".into());
-    } else if mta.ours_among(&ListedMilter::list(mta.postfix.local_setting("non_smtpd_milters"))).is_none() {
+    } else if mta.lacks_us(mta.postfix.local_setting("non_smtpd_milters")) {
         routes.push("the sendmail command does not call sievegate; add it to non_smtpd_milters".into());
     }
     let passes_mail =
         |action: &str| ["accept", "quarantine"].iter().any(|own| own.eq_ignore_ascii_case(action));
     if let Some(action) = in_force(mta, "default_action").into_iter().find(|action| passes_mail(action.value))
     {
-        routes.push(format!("the default action is `{}` {}; set it to tempfail", action.value, action.place));
+        routes
+            .push(format!("the default action is `{}` {}; set it to tempfail", action.value, action.origin));
     }
     routes
 }

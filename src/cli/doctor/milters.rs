@@ -43,7 +43,7 @@ fn is_last(mta: Mta<'_>, milters: &[ListedMilter<'_>], list: &str) -> Result<()>
     }
     let signers = mta.config.outbox.notice_relay.as_ref().and_then(|address| mta.port_at(address));
     let signers = signers.map(SmtpPort::milters).unwrap_or_default();
-    for next in milters.iter().skip_while(|milter| !milter.is_at(&mta.config.milter.listen)).skip(1) {
+    for next in milters.iter().skip_while(|&&milter| !mta.is_ours(milter)).skip(1) {
         let socket = next.socket();
         let is_the_signer = signers.iter().any(|signer| signer.socket() == socket);
         let or_else = if next.looks_like_a_signer() {
@@ -80,8 +80,9 @@ fn milter_maps(mta: Mta<'_>, port: SmtpPort<'_>, findings: &mut Findings) {
     if maps.is_empty() || port.is_on_loopback() {
         return;
     }
-    let lacks_us = |value: &String| mta.ours_among(&ListedMilter::list(value)).is_none();
-    if let Some(table) = maps.iter().find(|table| value_for_everyone(table).as_ref().is_some_and(lacks_us)) {
+    if let Some(table) =
+        maps.iter().find(|table| value_for_everyone(table).is_some_and(|list| mta.lacks_us(&list)))
+    {
         let text = format!(
             "{table} in smtpd_milter_maps leaves sievegate out for every client; end that entry with {}",
             mta.our_socket()
@@ -110,7 +111,8 @@ fn value_for_everyone(table: &str) -> Option<String> {
 /// One value of a setting such as `milter_protocol` that is in force for sievegate.
 pub struct InForce<'a> {
     pub value: &'a str,
-    pub place: String,
+    /// Where it is set, such as `in main.cf`.
+    pub origin: String,
 }
 
 /// The values of `milter_<attribute>` that apply to sievegate, one for each port that calls it and one for the sendmail
@@ -119,17 +121,17 @@ pub fn in_force<'a>(mta: Mta<'a>, attribute: &str) -> Vec<InForce<'a>> {
     let setting = format!("milter_{attribute}");
     let own = |milters: &[ListedMilter<'a>], list: &str| {
         let value = mta.ours_among(milters)?.attribute(attribute)?;
-        Some(InForce { value, place: format!("in sievegate's braces in {list}") })
+        Some(InForce { value, origin: format!("in sievegate's braces in {list}") })
     };
-    let in_main = || InForce { value: mta.postfix.get(&setting), place: "in main.cf".into() };
-    let local = own(&ListedMilter::list(mta.postfix.local_setting("non_smtpd_milters")), "non_smtpd_milters");
+    let in_main = || InForce { value: mta.postfix.get(&setting), origin: "in main.cf".into() };
+    let local = own(&mta.postfix.local_milters(), "non_smtpd_milters");
     let mut values = Vec::new();
     for port in mta.site_ports().into_iter().filter(|&port| mta.calls_us(port)) {
         values.push(match own(&port.milters(), "smtpd_milters") {
             Some(value) => value,
             None if port.overrides(&setting) => InForce {
                 value: port.setting(&setting),
-                place: format!("on port {} in master.cf", port.name),
+                origin: format!("on port {} in master.cf", port.name),
             },
             None => in_main(),
         });
@@ -141,25 +143,25 @@ pub fn in_force<'a>(mta: Mta<'a>, attribute: &str) -> Vec<InForce<'a>> {
         .filter(|cleanup| cleanup.overrides.contains_key(&setting));
     let of_cleanup = cleanup.map(|cleanup| InForce {
         value: mta.postfix.local_setting(&setting),
-        place: format!("on {} in master.cf", cleanup.name),
+        origin: format!("on {} in master.cf", cleanup.name),
     });
     values.push(local.or(of_cleanup).unwrap_or_else(in_main));
     values
 }
 
 fn protocol(mta: Mta<'_>) -> Result<String> {
-    for InForce { value, place } in in_force(mta, "protocol") {
-        ensure!(value == "6", "it is `{value}` {place}; set it to 6");
+    for InForce { value, origin } in in_force(mta, "protocol") {
+        ensure!(value == "6", "it is `{value}` {origin}; set it to 6");
     }
     Ok("6".into())
 }
 
 fn default_action(mta: Mta<'_>) -> Result<String> {
     let values = in_force(mta, "default_action");
-    for InForce { value, place } in &values {
+    for InForce { value, origin } in &values {
         ensure!(
             !value.eq_ignore_ascii_case("accept") || mta.config.milter.mode == Mode::Observe,
-            "it is `{value}` {place}; mail would pass unfiltered when sievegate is down, so set it to tempfail"
+            "it is `{value}` {origin}; mail would pass unfiltered when sievegate is down, so set it to tempfail"
         );
     }
     Ok(values.first().map_or("", |first| first.value).into())
@@ -177,11 +179,7 @@ fn pipe_filter(mta: Mta<'_>, findings: &mut Findings) {
             .ok("pipe filter", "by `reinjected_ports = []`, it does not call the sendmail command");
     }
     // A shipped return port that [outbox] does not name gets no mail, so it is left out.
-    let is_idle = |port: &SmtpPort<'_>| {
-        let outbox = &mta.config.outbox;
-        let mut addresses = outbox.notice_relay.iter().chain([&outbox.relay]);
-        port.is_shipped() && !addresses.any(|address| port.number() == Some(address.port))
-    };
+    let is_idle = |port: &SmtpPort<'_>| port.is_shipped() && !mta.outbox_names(*port);
     let numbers =
         mta.postfix.smtp_ports().into_iter().filter(|port| !is_idle(port)).filter_map(SmtpPort::number);
     let numbers: Vec<u16> = numbers.filter(|&number| piped.covers(number)).collect();

@@ -68,7 +68,9 @@ pub async fn run(path: &Path, arguments: Doctor, form: Form) -> Result<bool> {
             files::examine(&policy, &loader, unit.as_ref(), &mut findings).await;
             services::examine(&policy, &mut findings).await;
             return_ports::try_them(&policy, mta, &mut findings).await;
-            mta.iter().for_each(|&mta| site::examine_bare_names(mta, &policy, &mut of_mta));
+            if let Some(mta) = mta {
+                site::examine_bare_names(mta, &policy, &mut of_mta);
+            }
         }
         Err(_) => {
             findings

@@ -46,7 +46,7 @@ pub fn examine_settings(mta: Mta<'_>, findings: &mut Findings) {
 
 fn signer_of_site(mta: Mta<'_>) -> Option<ListedMilter<'_>> {
     let of_ports = mta.site_ports().into_iter().flat_map(SmtpPort::milters);
-    let mut milters = of_ports.chain(ListedMilter::list(mta.postfix.local_setting("non_smtpd_milters")));
+    let mut milters = of_ports.chain(mta.postfix.local_milters());
     milters.find(|milter| milter.looks_like_a_signer())
 }
 
@@ -87,11 +87,13 @@ fn for_copies(mta: Mta<'_>, port: SmtpPort<'_>, findings: &mut Findings) {
 }
 
 fn for_notices(mta: Mta<'_>, port: SmtpPort<'_>, findings: &mut Findings) {
+    if mta.calls_us(port) {
+        // The plan of `connect` has reported this.
+        return;
+    }
     let (name, key) = (port.name, port.key("smtpd_milters"));
-    let site_milters = ListedMilter::list(mta.postfix.get("smtpd_milters"));
-    let has_others = site_milters.iter().any(|milter| !milter.is_at(&mta.config.milter.listen));
+    let has_others = !mta.others_among(mta.postfix.get("smtpd_milters")).is_empty();
     match port.milters().first() {
-        _ if mta.calls_us(port) => {}
         Some(_)
             if let Some(signer) = signer_of_site(mta)
                 && !port.milters().iter().any(|milter| milter.looks_like_a_signer()) =>
@@ -131,7 +133,8 @@ async fn try_port(route: Route<'_>, mta: Option<Mta<'_>>) -> Result<String> {
         )
     };
     let banner = banner(address).await.with_context(unreachable)?;
-    if !is_the_mta(&banner, mta.and_then(|mta| mta.port_at(address))) {
+    let in_master_cf = mta.and_then(|mta| mta.port_at(address));
+    if !is_the_mta(&banner, in_master_cf) {
         bail!("{address} is taken by another program, which says `{banner}`; {OTHER_PORT}");
     }
     let mut client = route.connect().await.with_context(unreachable)?;
@@ -155,8 +158,7 @@ async fn try_port(route: Route<'_>, mta: Option<Mta<'_>>) -> Result<String> {
     // Check XFORWARD on the live port too, because the running Postfix may not have read master.cf yet, or may be on
     // another host.
     let has_filter = mta.is_some_and(|mta| !mta.postfix.site_filter().is_empty());
-    let is_reported =
-        mta.and_then(|mta| mta.port_at(address)).is_some_and(|port| !port.takes_xforward_from_loopback());
+    let is_reported = in_master_cf.is_some_and(|port| !port.takes_xforward_from_loopback());
     ensure!(
         offers_xforward || !has_filter || is_reported,
         "{address} does not offer XFORWARD, so the content filter takes a stranger's copy for the site's own mail; \

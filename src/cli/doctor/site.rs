@@ -83,8 +83,10 @@ fn delimiter(mta: Mta<'_>, findings: &mut Findings) {
     const SUBJECT: &str = "recipient_delimiter";
     let (config, theirs) = (mta.config, mta.postfix.get(SUBJECT));
     let of_channels = config.channel.values().filter_map(|channel| channel.fileinto.as_ref());
-    let of_site = config.sieve.fileinto.iter().filter(|_| config.sieve.folders == Folders::Subaddress);
-    let mut written = of_site.chain(of_channels).filter_map(|template| written_delimiter(template));
+    let of_site =
+        if config.sieve.folders == Folders::Subaddress { config.sieve.fileinto.as_ref() } else { None };
+    let mut written =
+        of_site.into_iter().chain(of_channels).filter_map(|template| written_delimiter(template));
     if let Some(delimiter) = written.find(|&delimiter| !theirs.contains(delimiter)) {
         let cure = format!("add {delimiter} to it, or change `fileinto` under [sieve]");
         return findings.fail(SUBJECT, format!("it is `{theirs}`; filed mail would bounce, so {cure}"));

@@ -99,14 +99,18 @@ impl Desk<'_> {
     pub async fn answer(&self, id: &str, choice: Choice, moderator: Option<Address>) -> Result<()> {
         let voter =
             moderator.map_or(Voter::Administrator, |one| Voter::Moderator(self.site.mailbox(&one).key()));
-        let answered = match Token::find(id) {
-            Some(token) => self.stores.moderation().answer_by_token(&token, choice, &self.actor).await?,
+        let token = Token::find(id);
+        let answered = match &token {
+            Some(token) => self.stores.moderation().answer_by_token(token, choice, &self.actor).await?,
             None => self.stores.moderation().answer_by_id(id, voter, choice, &self.actor).await?,
         };
         let Answered { ticket, progress, by, .. } = answered.with_context(|| {
             format!("{} does not wait for that answer; see `sievegate held list`", Escaped(id))
         })?;
-        if let (Some(_), Some(holder), Choice::Accept) = (Token::find(id), by, choice) {
+        if token.is_some()
+            && choice == Choice::Accept
+            && let Some(holder) = by
+        {
             control::ask(self.config, Request::GiveBackNotice { mailbox: holder.to_string() }).await?;
         }
         self.log(if choice == Choice::Accept { "accepted" } else { "rejected" }, format!("id={}", ticket.id))
@@ -154,10 +158,9 @@ impl Desk<'_> {
     async fn handle_each(&self, ids: &[String], to: Option<&Address>, disposal: Disposal) -> usize {
         let mut handled = 0;
         for id in ids {
-            let result = if disposal == Disposal::Release {
-                self.release(id, to).await
-            } else {
-                self.delete(id).await
+            let result = match disposal {
+                Disposal::Release => self.release(id, to).await,
+                Disposal::Delete => self.delete(id).await,
             };
             match result {
                 Ok(()) => handled += 1,

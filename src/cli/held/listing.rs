@@ -63,14 +63,14 @@ impl<'a> From<&'a StoredCopy> for Listed<'a> {
 }
 
 /// Prints the copies that match `filter`. They are read a page at a time, since there may be millions.
-pub async fn list(spool: &Spool, mut filter: Filter, as_json: bool) -> Result<bool> {
+pub async fn list(spool: &Spool, mut filter: Filter, form: Form) -> Result<()> {
     let (mut out, mut listed) = (std::io::BufWriter::new(std::io::stdout()), 0);
     filter.limit = PAGE;
     loop {
         let page = spool.list(filter.clone()).await?;
         for copy in &page {
             let copy = &spool.described(copy).await;
-            if as_json {
+            if form == Form::Json {
                 write!(out, "{}{}", if listed == 0 { "[\n" } else { ",\n" }, json(&Listed::from(copy))?)?;
             } else {
                 if listed == 0 {
@@ -80,35 +80,39 @@ pub async fn list(spool: &Spool, mut filter: Filter, as_json: bool) -> Result<bo
                         "ID", "AGE", "STATE", "RECIPIENT", "SENDER"
                     )?;
                 }
-                let age = Period::seconds(Time::now().since(copy.received).as_secs()).to_string();
-                let [recipient, sender] =
-                    [&copy.envelope.recipient, &copy.envelope.sender].map(Address::to_string);
-                writeln!(
-                    out,
-                    "{}  {age:>4}  {:<10}  {recipient:<26}  {sender:<26}  {}",
-                    copy.id,
-                    copy.state.name(),
-                    Escaped(clip(&copy.subject, 60))
-                )?;
-                if !copy.author.is_empty() && !copy.author.contains(&sender) {
-                    writeln!(out, "{:<17}From: {}", "", Escaped(clip(&copy.author, 100)))?;
-                }
-                if copy.attempts > 0 || copy.is_damaged || copy.state == CopyState::Waiting {
-                    writeln!(out, "{:<17}{}", "", Escaped(&copy.note))?;
-                }
+                write_row(&mut out, copy)?;
             }
             listed += 1;
         }
         let Some(last) = page.last() else { break };
         filter.before_id = Some(last.id.to_string());
     }
-    match (as_json, listed) {
-        (true, 0) => writeln!(out, "[]")?,
-        (true, _) => writeln!(out, "\n]")?,
-        (false, 0) => eprintln!("nothing here"),
-        (false, _) => {}
+    match (form, listed) {
+        (Form::Json, 0) => writeln!(out, "[]")?,
+        (Form::Json, _) => writeln!(out, "\n]")?,
+        (Form::Text, 0) => eprintln!("nothing here"),
+        (Form::Text, _) => {}
     }
-    Ok(out.flush().map(|()| true)?)
+    Ok(out.flush()?)
+}
+
+fn write_row(out: &mut impl Write, copy: &StoredCopy) -> Result<()> {
+    let age = Period::seconds(Time::now().since(copy.received).as_secs()).to_string();
+    let [recipient, sender] = [&copy.envelope.recipient, &copy.envelope.sender].map(Address::to_string);
+    writeln!(
+        out,
+        "{}  {age:>4}  {:<10}  {recipient:<26}  {sender:<26}  {}",
+        copy.id,
+        copy.state.name(),
+        Escaped(clip(&copy.subject, 60))
+    )?;
+    if !copy.author.is_empty() && !copy.author.contains(&sender) {
+        writeln!(out, "{:<17}From: {}", "", Escaped(clip(&copy.author, 100)))?;
+    }
+    if copy.attempts > 0 || copy.is_damaged || copy.state == CopyState::Waiting {
+        writeln!(out, "{:<17}{}", "", Escaped(&copy.note))?;
+    }
+    Ok(())
 }
 
 pub async fn waiting(stores: &Stores, moderator: Option<MailboxKey>, form: Form) -> Result<()> {

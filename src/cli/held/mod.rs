@@ -113,7 +113,7 @@ async fn carry_out(desk: &Desk<'_>, command: Held) -> Result<bool> {
     match command {
         Held::List(search) => {
             let filter = search.into_filter(site, &[&CopyState::AT_REST[..], &[CopyState::Waiting]].concat());
-            return listing::list(&stores.spool, filter, *form == Form::Json).await;
+            listing::list(&stores.spool, filter, *form).await?
         }
         Held::Show { id, raw } => show(desk, &id, raw).await?,
         Held::Waiting { moderator } => {
@@ -149,7 +149,8 @@ pub async fn outbox(config: &Path, command: Outbox, form: Form) -> Result<bool> 
     match command {
         Outbox::List => {
             let outgoing = Filter { states: vec![CopyState::Outgoing], ..Filter::default() };
-            listing::list(&stores.spool, outgoing, form == Form::Json).await
+            listing::list(&stores.spool, outgoing, form).await?;
+            Ok(true)
         }
         Outbox::Flush => {
             stores.spool.hasten().await?;

@@ -33,10 +33,8 @@ pub struct HeldSearch {
 impl HeldSearch {
     /// Whether any flag but `--to` is given.
     pub fn has_more_than_a_recipient(&self) -> bool {
-        let has_time = self.times.after().or(self.times.before()).is_some();
-        has_time
-            || self.state.is_some()
-            || [&self.from, &self.rule, &self.text].iter().any(|text| text.is_some())
+        let has_time = self.times.after().is_some() || self.times.before().is_some();
+        has_time || self.state.is_some() || self.from.is_some() || self.rule.is_some() || self.text.is_some()
     }
 
     /// Whether a flag has been given no text, as happens when a shell's variable is not set.

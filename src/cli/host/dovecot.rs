@@ -152,7 +152,9 @@ impl Dovecot {
             Version::V2_4 => {
                 for (path, kind) in &self.values {
                     let name = path.strip_prefix("sieve_script ").and_then(|rest| rest.strip_suffix("/type"));
-                    if let Some(name) = name.filter(|_| kind == "before") {
+                    if let Some(name) = name
+                        && kind == "before"
+                    {
                         let path = self.get(&format!("sieve_script {name}/path")).into();
                         scripts.push(BeforeScript { name: name.into(), path });
                     }

@@ -1,6 +1,7 @@
 //! Finds files and tables that the server needs while mail flows but cannot reach. Call these functions as the service
 //! user.
 
+use std::fmt::{self, Display};
 use std::fs;
 use std::io::ErrorKind;
 use std::path::PathBuf;
@@ -49,8 +50,7 @@ pub fn out_of_reach(policy: &Policy, loader: &Loader, unit: Option<&Unit>) -> Re
 
 fn sandbox(policy: &Policy, unit: &Unit, paths: Vec<PathBuf>) -> Vec<Diagnostic> {
     let (config, mut errors) = (&policy.config, Vec::new());
-    let has_bound_homes = !unit.hides("/home".as_ref());
-    if policy.scripts.templates_in_homes().next().is_some() && !has_bound_homes {
+    if policy.scripts.templates_in_homes().next().is_some() && unit.hides("/home".as_ref()) {
         let cause = "a path has `$~`, and the unit's ProtectHome hides the homes from the server";
         errors.push(config.place(&["sieve", "user"]).error(cause, SHOW_HOMES));
     }
@@ -90,12 +90,24 @@ pub struct BrokenTable {
     pub is_unreadable: bool,
 }
 
-/// Gives the number of tables that were tried, and those that failed.
-pub async fn try_tables(postfix: &Postfix) -> (usize, Vec<BrokenTable>) {
+impl Display for BrokenTable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}; {}", self.cause, self.cure)
+    }
+}
+
+pub struct TriedTables {
+    pub count: usize,
+    pub broken: Vec<BrokenTable>,
+}
+
+pub async fn try_tables(postfix: &Postfix) -> TriedTables {
     let (results, user) = (postfix.try_tables().await, current_name());
-    let broken = |(name, result): &(String, Result<(), String>)| {
-        let why = result.as_ref().err()?;
+    let mut broken = Vec::new();
+    for (name, result) in &results {
+        let Err(why) = result else { continue };
         let is_unreadable = why.contains("Permission denied");
+        let cause = format!("{user} cannot use {name}, so mail gets 451 ({why})");
         let cure = if is_unreadable {
             format!(
                 "let {user} read its file; if the group postfix can, run `usermod -aG postfix {user}` and restart sievegate"
@@ -103,11 +115,7 @@ pub async fn try_tables(postfix: &Postfix) -> (usize, Vec<BrokenTable>) {
         } else {
             format!("see that `postmap -q test {name}` works for {user}")
         };
-        Some(BrokenTable {
-            cause: format!("{user} cannot use {name}, so mail gets 451 ({why})"),
-            cure,
-            is_unreadable,
-        })
-    };
-    (results.len(), results.iter().filter_map(broken).collect())
+        broken.push(BrokenTable { cause, cure, is_unreadable });
+    }
+    TriedTables { count: results.len(), broken }
 }

@@ -24,10 +24,9 @@ pub fn postfix_settings(config: &Config) -> Result<Option<Arc<PostfixSettings>>>
     let Some(folder) = default_folder().filter(|folder| folder.join("main.cf").exists()) else {
         return Ok(None);
     };
-    let settings = PostfixSettings::read(&folder);
-    Ok(Some(Arc::new(
-        settings.map_err(|why| anyhow!("cannot read Postfix's settings ({why}); see `postfix check`"))?,
-    )))
+    let settings = PostfixSettings::read(&folder)
+        .map_err(|why| anyhow!("cannot read Postfix's settings ({why}); see `postfix check`"))?;
+    Ok(Some(Arc::new(settings)))
 }
 
 pub fn has_sendmail(config: &Config) -> bool {
@@ -51,11 +50,13 @@ impl<'a> Mta<'a> {
         })
     }
 
+    /// Whether `[outbox]` has this port's number for one of the return ports.
+    pub fn outbox_names(self, port: SmtpPort<'_>) -> bool {
+        self.config.outbox.return_ports().any(|address| port.number() == Some(address.port))
+    }
+
     fn is_return_port(self, port: SmtpPort<'_>) -> bool {
-        let outbox = &self.config.outbox;
-        let mut numbers = outbox.notice_relay.iter().chain([&outbox.relay]).map(|address| address.port);
-        let is_named = numbers.any(|number| port.number() == Some(number));
-        !port.is_main() && (is_named || (port.is_shipped() && port.is_on_loopback()))
+        !port.is_main() && (self.outbox_names(port) || (port.is_shipped() && port.is_on_loopback()))
     }
 
     /// Every port but the return ports.
@@ -97,14 +98,23 @@ impl<'a> Mta<'a> {
         }
     }
 
+    pub fn is_ours(self, milter: ListedMilter<'_>) -> bool {
+        milter.is_at(&self.config.milter.listen)
+    }
+
+    /// Whether sievegate is missing from a list of milters.
+    pub fn lacks_us(self, list: &str) -> bool {
+        self.ours_among(&ListedMilter::list(list)).is_none()
+    }
+
     pub fn ours_among<'m>(self, milters: &[ListedMilter<'m>]) -> Option<ListedMilter<'m>> {
-        milters.iter().copied().find(|milter| milter.is_at(&self.config.milter.listen))
+        milters.iter().copied().find(|&milter| self.is_ours(milter))
     }
 
     /// The items of a list of milters, without sievegate.
     pub fn others_among(self, list: &str) -> Vec<&str> {
         let milters = ListedMilter::list(list).into_iter();
-        milters.filter(|milter| !milter.is_at(&self.config.milter.listen)).map(|milter| milter.0).collect()
+        milters.filter(|&milter| !self.is_ours(milter)).map(|milter| milter.0).collect()
     }
 
     pub fn calls_us(self, port: SmtpPort<'_>) -> bool {
@@ -133,14 +143,11 @@ impl<'a> Mta<'a> {
             .iter()
             .find(only_signs)
             .or(candidates.iter().find(|milter| milter.looks_like_a_signer()));
-        let signers = known
-            .map(|signer| vec![signer.0])
-            .or_else(|| of_own_mail.into_iter().find(|list| !list.is_empty()));
-        signers
-            .unwrap_or_default()
-            .into_iter()
-            .map(|milter| outside_the_chroot(postfix, ListedMilter(milter)))
-            .collect()
+        let signers = match known {
+            Some(signer) => vec![signer.0],
+            None => of_own_mail.into_iter().find(|list| !list.is_empty()).unwrap_or_default(),
+        };
+        signers.into_iter().map(|milter| outside_the_chroot(postfix, ListedMilter(milter))).collect()
     }
 }
 

@@ -37,7 +37,9 @@ impl Unit {
         }
         let mut unit = Self::default();
         unit.add(&main);
-        drop_ins.values().filter_map(|path| fs::read_to_string(path).ok()).for_each(|text| unit.add(&text));
+        for text in drop_ins.values().filter_map(|path| fs::read_to_string(path).ok()) {
+            unit.add(&text);
+        }
         let is_ours = unit.config()?.canonicalize().ok()? == config.canonicalize().ok()?;
         is_ours.then_some(unit)
     }
@@ -83,7 +85,7 @@ impl Unit {
         Some(Path::new(self.last("WorkingDirectory").unwrap_or("/")).join(path))
     }
 
-    pub fn hides_homes(&self) -> bool {
+    fn hides_homes(&self) -> bool {
         matches!(self.last("ProtectHome"), Some("yes" | "true" | "on" | "1" | "tmpfs"))
     }
 
@@ -99,7 +101,12 @@ impl Unit {
     pub fn allows_family(&self, family: &str) -> bool {
         let words = self.words("RestrictAddressFamilies");
         let is_named = words.iter().any(|word| word.trim_start_matches('~') == family);
-        words.first().is_none_or(|first| first.starts_with('~') != is_named)
+        match words.first() {
+            None => true,
+            // A list that starts with `~` names the families that are denied.
+            Some(first) if first.starts_with('~') => !is_named,
+            Some(_) => is_named,
+        }
     }
 }
 

@@ -20,8 +20,10 @@ pub struct ServiceUser {
 impl ServiceUser {
     /// Finds a user by name or by numeric uid.
     pub fn named(name: &str) -> Option<Self> {
-        let account =
-            name.parse().map_or_else(|_| User::from_name(name), |uid| User::from_uid(Uid::from_raw(uid)));
+        let account = match name.parse() {
+            Ok(uid) => User::from_uid(Uid::from_raw(uid)),
+            Err(_) => User::from_name(name),
+        };
         let User { name, uid, gid, .. } = account.ok()??;
         let groups = getgrouplist(&CString::new(name.as_str()).ok()?, gid).unwrap_or_default();
         Some(Self { name, uid, gid, groups })
@@ -33,13 +35,13 @@ impl ServiceUser {
     }
 
     /// The owner of the state folder. `None` if the folder is missing or belongs to root.
-    pub fn owner_of_state(config: &Config) -> Option<Self> {
+    fn owner_of_state(config: &Config) -> Option<Self> {
         let folder = config.state_dir().metadata().ok().filter(|folder| folder.uid() != 0)?;
         let (name, uid, gid) = (folder.uid().to_string(), folder.uid().into(), folder.gid().into());
         Self::named(&name).or(Some(Self { name, uid, gid, groups: Vec::new() }))
     }
 
-    pub fn of_unit(unit: &Unit) -> Option<Self> {
+    fn of_unit(unit: &Unit) -> Option<Self> {
         let mut user = Self::named(unit.last("User")?).filter(|user| !user.uid.is_root())?;
         let group = |name: &str| {
             name.parse().map(Gid::from_raw).ok().or_else(|| Some(Group::from_name(name).ok()??.gid))

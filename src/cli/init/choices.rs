@@ -95,9 +95,9 @@ fn can_bind(port: u16) -> bool {
 /// because it was connected to sievegate before.
 async fn milter_port(settings: &PostfixSettings) -> Result<u16> {
     let was_connected = settings.smtp_ports().iter().any(|port| port.is_shipped());
-    let last = settings.list("smtpd_milters").last().copied().filter(|_| was_connected);
+    let last = settings.list("smtpd_milters").last().copied();
     for port in MILTER_PORT..MILTER_PORT + PORTS_TRIED {
-        let was_ours = last.is_some_and(|last| ListedMilter(last).is_at(&listen(port)));
+        let was_ours = was_connected && last.is_some_and(|last| ListedMilter(last).is_at(&listen(port)));
         let is_free =
             if can_bind(port) { was_ours || !settings.uses_port(port) } else { is_sievegate(port).await };
         if is_free {

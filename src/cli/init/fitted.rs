@@ -16,7 +16,7 @@ use super::starter::{self, Files};
 use crate::cli::host::dovecot::Dovecot;
 use crate::cli::host::files::try_tables;
 use crate::cli::host::mta::Mta;
-use crate::cli::host::user::{ServiceUser, current_name};
+use crate::cli::host::user::current_name;
 use crate::cli::plan::{self, Plan, quoted};
 use crate::cli::setup::load_config;
 use crate::config::PostfixSettings;
@@ -27,10 +27,10 @@ use crate::text::escape::Escaped;
 const CONFIG: &str = "sievegate.toml";
 const KEY_FILE: &str = "folder.key";
 const TESTS: &str = include_str!("tests.toml");
+const EXAMPLE_SCRIPT: &str = "sieve/users/ann@example.org.sieve";
 /// Starter files that are not written. The example user's script could apply to a real Ann, and the printed commands
 /// replace the MTA's configuration snippets.
-const LEFT_OUT: [&str; 4] =
-    ["sieve/users/ann@example.org.sieve", "postfix/main.cf", "postfix/master.cf", "sendmail/sievegate.m4"];
+const LEFT_OUT: [&str; 4] = [EXAMPLE_SCRIPT, "postfix/main.cf", "postfix/master.cf", "sendmail/sievegate.m4"];
 
 pub async fn init(folder: &Path, postfix_folder: &Path, user: Option<&str>) -> Result<bool> {
     let main = postfix_folder.join("main.cf");
@@ -56,9 +56,8 @@ pub async fn init(folder: &Path, postfix_folder: &Path, user: Option<&str>) -> R
     let section = restrictions::import(&postfix.settings, &mut files, &mut left);
     files.entry(CONFIG.into()).or_default().push_str(&section);
     starter::write(&folder, &files, |name| is_untouched(&folder, name))?;
-    for name in LEFT_OUT.into_iter().filter(|name| name.starts_with("sieve/") && is_untouched(&folder, name))
-    {
-        fs::remove_file(folder.join(name))?;
+    if is_untouched(&folder, EXAMPLE_SCRIPT) {
+        fs::remove_file(folder.join(EXAMPLE_SCRIPT))?;
     }
     make_folder(&folder.join(state_dir), user.as_ref())?;
     make_folder(&folder.join("sieve/users"), user.as_ref())?;
@@ -75,13 +74,10 @@ pub async fn init(folder: &Path, postfix_folder: &Path, user: Option<&str>) -> R
         left.write(&folder)?;
     }
 
-    user.iter().try_for_each(ServiceUser::assume)?;
-    let mut troubles: Vec<_> = try_tables(&postfix)
-        .await
-        .1
-        .into_iter()
-        .map(|table| format!("{}; {}", table.cause, table.cure))
-        .collect();
+    if let Some(user) = &user {
+        user.assume()?;
+    }
+    let mut troubles: Vec<_> = try_tables(&postfix).await.broken.iter().map(ToString::to_string).collect();
     if let Err(error) = fs::File::open(&config) {
         troubles.push(format!(
             "{} cannot read {} ({error}); choose a folder that it can enter",

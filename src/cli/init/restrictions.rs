@@ -152,11 +152,9 @@ impl Import<'_> {
             self.postfix.list("parent_domain_matches_subdomains").contains(&"smtpd_access_maps"),
         );
         for key in ["reject_code", "defer_code"] {
-            self.postfix
-                .get(&format!("access_map_{key}"))
-                .parse::<u16>()
-                .into_iter()
-                .for_each(|code| self.set(key, code));
+            if let Ok(code) = self.postfix.get(&format!("access_map_{key}")).parse::<u16>() {
+                self.set(key, code);
+            }
         }
         for setting in ["smtpd_data_restrictions", "smtpd_end_of_data_restrictions"] {
             if !self.postfix.get(setting).is_empty() {

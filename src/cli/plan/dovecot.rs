@@ -100,7 +100,9 @@ pub fn connect(config: &Config, dovecot: &Dovecot, plan: &mut Plan) {
         }
         let problem = format!("{}, so filed mail lands in the inbox", lacking.join(", and "));
         plan.steps.push(Step::new(Needed, SUBJECT, problem, changes));
-    } else if let Some(script) = installed.filter(|_| is_outdated) {
+    } else if let Some(script) = installed
+        && is_outdated
+    {
         let (urgency, problem) = why_outdated(&script, &key);
         plan.steps.push(Step::new(urgency, SUBJECT, format!("{} {problem}", file.display()), changes));
     }
@@ -315,7 +317,8 @@ pub fn disconnect(dovecot: &Dovecot, plan: &mut Plan) {
         );
         let emptied = Change::write(script.file.clone(), EMPTIED_SCRIPT);
         plan.steps.push(Step::new(Needed, SUBJECT, problem, vec![emptied]));
-        return plan.dovecot = Some(reload(dovecot, Some(script.file)));
+        plan.dovecot = Some(reload(dovecot, Some(script.file)));
+        return;
     }
     let mut changes: Vec<_> = files.into_iter().map(Change::remove).collect();
     let mut main = fs::read(&dovecot.main_file).unwrap_or_default();

@@ -54,7 +54,9 @@ impl Planner<'_> {
         let locals = postfix.services.iter().filter(|service| service.command == "local");
         let mut inner: Vec<_> = ways_back.map(|port| port.entrance()).collect();
         inner.extend(locals.map(|service| postfix.entrance(service)));
-        inner.extend(postfix.pickup().filter(|_| self.mta.has_pipe_filter()));
+        if self.mta.has_pipe_filter() {
+            inner.extend(postfix.pickup());
+        }
         let is_dropped_now = names_our_field(postfix.get(DROP_SETTING));
         for entrance in inner {
             if self.would_drop_folder_field(entrance) {

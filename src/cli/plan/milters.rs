@@ -5,7 +5,7 @@ use super::cleanup::CALLS_ONLY_US;
 use super::planner::{Planner, literal, with_item};
 use super::steps::Step;
 use super::steps::Urgency::{self, Advised, Needed};
-use crate::config::{Entrance, ListedMilter, SmtpPort, list_items};
+use crate::config::{Entrance, SmtpPort, list_items};
 use crate::smtp::envelope::PORT_MACRO;
 
 const FOR_PORTS: &str = "smtpd_milters";
@@ -47,10 +47,6 @@ impl Planner<'_> {
         if items.len() == 1 { items.concat() } else { format!("{{{}}}", items.join(",")) }
     }
 
-    fn lacks_us(&self, list: &str) -> bool {
-        self.mta.ours_among(&ListedMilter::list(list)).is_none()
-    }
-
     /// Appends sievegate to a list whose expanded value is `expanded`. The list keeps its `$name` references, unless
     /// one leads to a list that also gains sievegate. If that reference is the last item, no change is needed.
     fn append_us(&mut self, setting: Setting, expanded: &str) -> Option<Change> {
@@ -79,7 +75,7 @@ impl Planner<'_> {
             FOR_PORTS => ports.is_empty() || ports.iter().any(inherits),
             _ => local_cleanup.is_none_or(|cleanup| !cleanup.overrides.contains_key(FOR_PICKUP)),
         };
-        let lacking = [FOR_PORTS, FOR_PICKUP].into_iter().filter(|name| self.lacks_us(postfix.get(name)));
+        let lacking = [FOR_PORTS, FOR_PICKUP].into_iter().filter(|name| self.mta.lacks_us(postfix.get(name)));
         self.growing_lists = lacking.filter(is_used).collect();
         for name in self.growing_lists.clone() {
             let change = self.append_us(Setting::main(name), postfix.get(name));
@@ -92,7 +88,7 @@ impl Planner<'_> {
     fn pickup(&mut self, pickup: Entrance<'_>) {
         let list = pickup.cleanup_setting(FOR_PICKUP);
         if let Some(cleanup) = pickup.cleanup().filter(|cleanup| cleanup.overrides.contains_key(FOR_PICKUP))
-            && self.lacks_us(list)
+            && self.mta.lacks_us(list)
         {
             let change = self.append_us(Setting::option(&cleanup.key(), FOR_PICKUP), list);
             let problem =
@@ -144,7 +140,7 @@ impl Planner<'_> {
             ];
             let problem = "it has no_milters, so its mail is not filtered; remove that from its receive_override_options";
             self.mend(urgency, subject, problem, changes.into_iter().flatten());
-        } else if port.overrides(FOR_PORTS) && self.lacks_us(list) {
+        } else if port.overrides(FOR_PORTS) && self.mta.lacks_us(list) {
             let change = self.append_us(Setting::option(&port.smtpd.key(), FOR_PORTS), list);
             let (ours, key) = (self.mta.our_socket(), port.key(FOR_PORTS));
             let problem =
@@ -157,9 +153,9 @@ impl Planner<'_> {
     /// number of Postfix's own port.
     fn port_number(&mut self, port: SmtpPort<'_>) {
         const SETTING: &str = "milter_macro_defaults";
-        let Some(number) = port.number().filter(|_| port.may_be_proxied()) else { return };
+        let Some(number) = port.number() else { return };
         let (item, config) = (format!("{PORT_MACRO}={number}"), self.mta.config);
-        if !list_items(port.setting(SETTING)).contains(&item.as_str()) {
+        if port.may_be_proxied() && !list_items(port.setting(SETTING)).contains(&item.as_str()) {
             let lists = [&config.restrictions.except_ports, &config.restrictions.checks_except_ports];
             let has_own_policy =
                 lists.iter().any(|list| list.contains(&number)) || config.reinjection.covers(number);

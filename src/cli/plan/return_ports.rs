@@ -35,29 +35,36 @@ fn subject(port: Port) -> &'static str {
     if port == Port::Relay { COPIES } else { NOTICES }
 }
 
+/// This port's entry in the shipped master.cf.
 fn shipped(port: Port) -> MasterService {
     let lines: Vec<_> = MASTER_CF.lines().filter(|line| !line.is_empty() && !line.starts_with('#')).collect();
     let entries = lines.join("\n").replace("\n ", " ");
-    MasterService::parse(entries.lines().nth(usize::from(port == Port::Notices)).unwrap_or_default())
+    let index = match port {
+        Port::Relay => 0,
+        Port::Notices => 1,
+    };
+    MasterService::parse(entries.lines().nth(index).unwrap_or_default())
 }
 
 impl<'a> Planner<'a> {
     pub fn return_ports(&mut self) {
         let outbox = &self.mta.config.outbox;
-        for (port, address) in
-            [(Port::Relay, Some(&outbox.relay)), (Port::Notices, outbox.notice_relay.as_ref())]
-        {
-            let Some(address) = address else { continue };
-            match self.mta.port_at(address) {
-                Some(existing) => self.mend_port(port, existing),
-                None if !address.is_loopback() => {}
-                None if is_free(self.mta.postfix, address.port) => self.add_port(port, address),
-                None => {
-                    let problem = format!(
-                        "master.cf has no smtpd on {address}, so what answers there is not ours; {OTHER_PORT}"
-                    );
-                    self.steps.push(Step::obstacle(subject(port), problem));
-                }
+        self.return_port(Port::Relay, &outbox.relay);
+        if let Some(address) = &outbox.notice_relay {
+            self.return_port(Port::Notices, address);
+        }
+    }
+
+    fn return_port(&mut self, port: Port, address: &HostPort) {
+        match self.mta.port_at(address) {
+            Some(existing) => self.mend_port(port, existing),
+            None if !address.is_loopback() => {}
+            None if is_free(self.mta.postfix, address.port) => self.add_port(port, address),
+            None => {
+                let problem = format!(
+                    "master.cf has no smtpd on {address}, so what answers there is not ours; {OTHER_PORT}"
+                );
+                self.steps.push(Step::obstacle(subject(port), problem));
             }
         }
     }
@@ -163,20 +170,18 @@ impl<'a> Planner<'a> {
     fn mend_port(&mut self, port: Port, existing: SmtpPort<'a>) {
         let (name, filter) = (existing.name, self.filter(port));
         if port == Port::Relay {
-            let problem = match existing.milters().first() {
-                _ if self.would_call_us(existing) => format!("{name} calls sievegate, so copies would loop"),
-                Some(milter) => format!(
-                    "{name} calls {}, and a signer there would sign strangers' mail as yours",
-                    milter.socket()
-                ),
-                None => String::new(),
-            };
-            if !problem.is_empty() {
-                self.mend_option(Needed, port, existing, &problem, ("smtpd_milters", ""));
+            if self.would_call_us(existing) {
+                let problem = format!("{name} calls sievegate, so copies would loop");
+                self.mend_option(Needed, port, existing, &problem, "smtpd_milters", "");
+            } else if let Some(milter) = existing.milters().first() {
+                let socket = milter.socket();
+                let problem =
+                    format!("{name} calls {socket}, and a signer there would sign strangers' mail as yours");
+                self.mend_option(Needed, port, existing, &problem, "smtpd_milters", "");
             }
             if existing.setting("content_filter").is_empty() && !filter.is_empty() {
                 let problem = format!("{name} skips the content filter, so copies are not scanned");
-                self.mend_option(Needed, port, existing, &problem, ("content_filter", filter));
+                self.mend_option(Needed, port, existing, &problem, "content_filter", filter);
             }
         } else if self.would_call_us(existing) {
             let key = existing.key("smtpd_milters");
@@ -189,7 +194,7 @@ impl<'a> Planner<'a> {
         }
         if existing.has_option("no_address_mappings") {
             let problem = format!("{name} has no_address_mappings, so mail to an alias would bounce");
-            self.mend_option(Needed, port, existing, &problem, ("receive_override_options", ""));
+            self.mend_option(Needed, port, existing, &problem, "receive_override_options", "");
         }
         if !existing.takes_xforward_from_loopback() {
             let problem = format!(
@@ -197,7 +202,7 @@ impl<'a> Planner<'a> {
             );
             let urgency =
                 Urgency::needed_if(!filter.is_empty() || !existing.setting("content_filter").is_empty());
-            self.mend_option(urgency, port, existing, &problem, (XFORWARD, "127.0.0.0/8"));
+            self.mend_option(urgency, port, existing, &problem, XFORWARD, "127.0.0.0/8");
         }
         if existing.is_shipped() {
             self.mend_cleanup(port, existing);
@@ -212,9 +217,9 @@ impl<'a> Planner<'a> {
         port: Port,
         existing: SmtpPort<'_>,
         problem: &str,
-        option: (&str, &str),
+        name: &str,
+        value: &str,
     ) {
-        let (name, value) = option;
         let by_hand = format!("run `postconf -P '{}={}'`", existing.key(name), literal(value));
         if existing.is_shipped() {
             let change = self.set_option(existing.smtpd, name, &literal(value));

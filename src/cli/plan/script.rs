@@ -20,24 +20,20 @@ pub fn quoted(text: &str) -> String {
     }
 }
 
-fn command(words: &[&str]) -> String {
-    words.iter().map(|word| quoted(word)).collect::<Vec<_>>().join(" ") + "\n"
+fn command(words: &[impl AsRef<str>]) -> String {
+    words.iter().map(|word| quoted(word.as_ref())).collect::<Vec<_>>().join(" ") + "\n"
 }
 
 impl Plan {
     /// A script that makes the changes, and has the servers take them up.
     pub fn script(&self) -> String {
         let mut text = String::new();
-        for file in self
-            .changed_postfix()
-            .iter()
-            .flat_map(|folder| ["main.cf", "master.cf"].map(|name| folder.join(name)))
-        {
-            if std::fs::read(&file).is_ok_and(|bytes| !bytes.ends_with(b"\n")) {
-                text += &format!(
-                    "\n# Its last line has no line end.\necho >>{}\n",
-                    quoted(&file.to_string_lossy())
-                );
+        if let Some(folder) = self.changed_postfix() {
+            for file in ["main.cf", "master.cf"].map(|name| folder.join(name)) {
+                if std::fs::read(&file).is_ok_and(|bytes| !bytes.ends_with(b"\n")) {
+                    let file = quoted(&file.to_string_lossy());
+                    text += &format!("\n# Its last line has no line end.\necho >>{file}\n");
+                }
             }
         }
         text += &self.commands(write_file);
@@ -47,7 +43,7 @@ impl Plan {
         }
         text += "\n";
         for words in self.checks().iter().chain(&self.reloads()) {
-            text += &command(&words.iter().map(String::as_str).collect::<Vec<_>>());
+            text += &command(words);
         }
         text
     }

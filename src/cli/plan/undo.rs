@@ -120,7 +120,9 @@ impl<'a> Undoer<'a> {
             }
         }
         let actions = self.mta.postfix.folder.join(ACTIONS_FILE);
-        self.changes.extend(actions.exists().then(|| Change::remove(actions)));
+        if actions.exists() {
+            self.changes.push(Change::remove(actions));
+        }
     }
 
     fn remove_our_items(&mut self, is_wanted: impl Fn(&Setting) -> bool) {
@@ -131,9 +133,7 @@ impl<'a> Undoer<'a> {
             // Remove the setting if what is left equals the value that it would inherit. A port's own list of milters
             // always stays, even if empty, because it overrides the list in main.cf.
             let inherited = match &setting {
-                Setting::Main(_) => postconf(&self.mta.postfix.folder, &["-dh", name])
-                    .ok()
-                    .filter(|_| !name.starts_with("sievegate_")),
+                Setting::Main(_) => postconf(&self.mta.postfix.folder, &["-dh", name]).ok(),
                 _ if name.ends_with("smtpd_milters") => None,
                 _ => Some(self.mta.postfix.get(name).into()),
             };
@@ -163,7 +163,7 @@ impl<'a> Undoer<'a> {
             DROP_SETTING => item.eq_ignore_ascii_case(DELIVER_FIELD),
             "milter_macro_defaults" => item.starts_with(PORT_MACRO),
             // Any other setting may hold a list of milters, since the operator can define one under any name.
-            _ => ListedMilter(item).is_at(&self.mta.config.milter.listen),
+            _ => self.mta.is_ours(ListedMilter(item)),
         };
         let (ours, others): (Vec<_>, Vec<_>) = list_items(value).into_iter().partition(is_ours);
         let separator = if value.contains(", ") { ", " } else { "," };

@@ -39,8 +39,8 @@ pub fn obstacles(postfix: &PostfixSettings) -> Vec<Step> {
 /// `mta` is `None` under Sendmail, and `dovecot` where Dovecot is not on this machine.
 pub fn to_connect(config: &Config, mta: Option<Mta<'_>>, dovecot: Option<&Dovecot>) -> Result<Plan> {
     let mut plan = Plan::default();
-    let dovecot = dovecot.filter(|_| config.sieve.folders == Folders::Header);
-    if let Some(dovecot) = dovecot {
+    let files_by_header = config.sieve.folders == Folders::Header;
+    if files_by_header && let Some(dovecot) = dovecot {
         dovecot::connect(config, dovecot, &mut plan);
     }
     let Some(mta) = mta else { return Ok(plan) };
@@ -53,7 +53,7 @@ pub fn to_connect(config: &Config, mta: Option<Mta<'_>>, dovecot: Option<&Doveco
         drops_folder_field: false,
     };
     planner.milters();
-    if config.sieve.folders == Folders::Header {
+    if files_by_header {
         if dovecot.is_some() || config.path(&config.sieve.folder_key).exists() {
             planner.drop_folder_field();
         }
@@ -69,7 +69,9 @@ pub fn to_connect(config: &Config, mta: Option<Mta<'_>>, dovecot: Option<&Doveco
             Setting::Service(_) => false,
             Setting::Option { service, .. } => !planner.written.service(service).is_some_and(is_our_service),
         };
-        to_record.extend(is_the_sites.then(|| change.clone()));
+        if is_the_sites {
+            to_record.push(change.clone());
+        }
     }
     if !to_record.is_empty() {
         let mut record = Record::read(folder)?;

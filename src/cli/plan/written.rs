@@ -27,7 +27,7 @@ pub struct MasterService {
 impl MasterService {
     /// `line` is as `postconf -M` prints it.
     pub fn parse(line: &str) -> Self {
-        let mut words = words(line).into_iter();
+        let mut words = split_outside_braces(line, char::is_whitespace).into_iter();
         let mut service =
             Self { fields: words.by_ref().take(FIELDS).map(str::to_owned).collect(), ..Self::default() };
         while let Some(word) = words.next() {
@@ -69,11 +69,6 @@ impl MasterService {
 
 fn has_space(value: &str) -> bool {
     value.contains(char::is_whitespace)
-}
-
-/// Splits a line at white space, except within `{ }`.
-fn words(line: &str) -> Vec<&str> {
-    split_outside_braces(line, char::is_whitespace)
 }
 
 impl Written {

@@ -21,11 +21,13 @@ use self::listeners::{Keeper, Listeners};
 use self::lock::FolderLock;
 use self::running::Running;
 use super::arguments::Serve;
+use super::setup::loaded;
 use crate::policy::Policy;
 use crate::service::{Cause, Reloader, Service, logging};
 use crate::system::sockets::Inherited;
 use crate::text::file::Loader;
 
+/// How often the policy's files are looked at for a change.
 const WATCH: Duration = Duration::from_millis(500);
 
 fn tell_systemd(state: &[NotifyState<'_>]) {
@@ -40,7 +42,7 @@ pub async fn run(path: &Path, arguments: Serve) -> Result<()> {
     let [mut hangup, mut terminate, mut interrupt] =
         [signal(SignalKind::hangup())?, signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
     let mut loader = Loader::default();
-    let policy = super::loaded(path, Policy::load(path, &mut loader), &loader)?;
+    let policy = loaded(path, Policy::load(path, &mut loader), &loader)?;
     logging::start(&policy.config)?;
     neighbours::warn(&policy.config);
     let mut reloader = Reloader::new(path.into(), loader, &policy.config);
@@ -70,12 +72,9 @@ pub async fn run(path: &Path, arguments: Serve) -> Result<()> {
             }
         };
         if let Some(cause) = cause {
-            tell_systemd(
-                &[NotifyState::Reloading]
-                    .into_iter()
-                    .chain(NotifyState::monotonic_usec_now())
-                    .collect::<Vec<_>>(),
-            );
+            let mut reloading = vec![NotifyState::Reloading];
+            reloading.extend(NotifyState::monotonic_usec_now());
+            tell_systemd(&reloading);
             reloader.reload(&service, cause).await;
             tell_systemd(&[NotifyState::Ready]);
         }
@@ -108,7 +107,7 @@ async fn start(
     };
     let service = Arc::new(Service::start(policy).await?);
     // A restored spool may hold users' rules whose scripts are not written yet, and no message may come before them.
-    // A cluster's database may be down, so there a chore does this alone.
+    // In a cluster this is left to a chore, since the database may be down.
     if !service.stores.is_shared
         && let Err(error) = service.stores.rules().write_scripts(&service.policy(), None).await
     {

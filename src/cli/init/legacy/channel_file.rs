@@ -186,15 +186,18 @@ impl Rule {
         let template = self.template.replace("$E", "").replace("$F", "");
         // Under the rule for `.`, `$H` is the whole domain. `$,` only limits which domains match.
         let of_all: &[&str] = if self.pattern == "." { &["$U%$H@", "$U%$H$,$H@"] } else { &[] };
-        let host =
-            ["$U%$D@", "$U%$H$D@", "$U@"].iter().chain(of_all).find_map(|start| template.strip_prefix(start));
-        let same_domain = || {
-            template
-                .strip_prefix("$U%")?
-                .split_once('@')
-                .filter(|(domain, _)| domain.trim_start_matches("$H").eq_ignore_ascii_case(&self.pattern))
+        let mut starts = ["$U%$D@", "$U%$H$D@", "$U@"].iter().chain(of_all);
+        let host = match starts.find_map(|start| template.strip_prefix(start)) {
+            Some(host) => host,
+            None => {
+                // The template may also spell out the rule's own domain.
+                let (domain, host) = template.strip_prefix("$U%")?.split_once('@')?;
+                if !domain.trim_start_matches("$H").eq_ignore_ascii_case(&self.pattern) {
+                    return None;
+                }
+                host
+            }
         };
-        let host = host.or_else(|| Some(same_domain()?.1))?;
         // Of `gateway@host`, the first is the next hop, and the second names the channel.
         let host = host.rsplit('@').next()?;
         Some(host.replace("$D", &self.pattern).to_lowercase()).filter(|host| !host.contains('$'))

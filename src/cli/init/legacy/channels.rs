@@ -61,6 +61,10 @@ pub fn carry_over(import: &mut Import, file: &ChannelFile, special: &[&str]) -> 
     Ok(())
 }
 
+fn has_ports_or_table(import: &Import, channel: &str) -> bool {
+    ["ports", "table"].iter().any(|key| import.get(&section_of(channel), key).is_some())
+}
+
 fn is_source(import: &Import, file: &ChannelFile, name: &str) -> bool {
     let switches_here = |block: &ChannelBlock| {
         let keyword = block.last(&["saslswitchchannel"]);
@@ -69,7 +73,7 @@ fn is_source(import: &Import, file: &ChannelFile, name: &str) -> bool {
             .is_some_and(|other| other.eq_ignore_ascii_case(name))
     };
     ["l", "tcp_local", "tcp_intranet", "tcp_auth"].contains(&name)
-        || ["ports", "table"].iter().any(|key| import.get(&section_of(name), key).is_some())
+        || has_ports_or_table(import, name)
         || file.channels.iter().any(switches_here)
         || chooses_channel(import, name)
 }
@@ -79,7 +83,7 @@ fn logins(import: &mut Import, file: &ChannelFile, block: &ChannelBlock) {
     // A client that a table has moved here logs in as on tcp_local, unless this channel has keywords for that.
     let is_silent = block.last(&SASL).is_none() && block.last(&["saslswitchchannel"]).is_none();
     let is_moved_to = import.get(&section, "table").is_some() && import.get(&section, "ports").is_none();
-    let entrance = file.channel("tcp_local").filter(|_| is_silent && is_moved_to).unwrap_or(block);
+    let entrance = if is_silent && is_moved_to { file.channel("tcp_local").unwrap_or(block) } else { block };
     let takes_logins = entrance.name == "tcp_submit"
         || entrance.last(&SASL).is_some_and(|keyword| !keyword.name.starts_with("no"));
     match entrance.take(&["saslswitchchannel"]).map(str::to_lowercase) {
@@ -135,15 +139,21 @@ fn sender_domains(import: &mut Import, sources: &[&ChannelBlock]) {
     let mut spared = Vec::new();
     for block in sources {
         let (name, section) = (&*block.name, section_of(&block.name));
-        let is_chosen = ["ports", "table"].iter().any(|key| import.get(&section, key).is_some());
-        let has_strangers = (name == "tcp_local" || is_chosen || chooses_channel(import, name))
-            && !import
-                .get(&section, "internal")
-                .map_or(["l", "tcp_intranet"].contains(&name), |value| *value == true);
+        let is_chosen = has_ports_or_table(import, name);
+        let is_internal = match import.get(&section, "internal") {
+            Some(value) => *value == true,
+            None => ["l", "tcp_intranet"].contains(&name),
+        };
+        let has_strangers =
+            !is_internal && (name == "tcp_local" || is_chosen || chooses_channel(import, name));
         let keyword = block.last(&["mailfromdnsverify"]);
-        keyword.iter().for_each(|keyword| keyword.mark_carried(0));
+        if let Some(keyword) = &keyword {
+            keyword.mark_carried(0);
+        }
         if keyword.is_none_or(|keyword| keyword.name != "mailfromdnsverify") {
-            spared.extend(has_strangers.then_some(section));
+            if has_strangers {
+                spared.push(section);
+            }
             continue;
         }
         if has_strangers {
@@ -173,19 +183,18 @@ fn filters(import: &mut Import, block: &ChannelBlock) -> Result<()> {
             None => import.left.note(at, format!("there is no file {url}, so {name} has no {key}")),
         }
     }
-    match block.take(&["filter"]) {
-        Some(url) if !directory::carry_url(import, at, url, "active_attribute") => {
-            let path = import.users_path(at, url);
-            // `sieve.user` is where ManageSieve saves. If mail is filtered by other files, the channel names them.
-            let is_saved_elsewhere = import.sections.contains_key("managesieve")
-                && import.get("sieve", "user").is_some_and(|saved| *saved != *path);
-            if is_local(block) && !is_saved_elsewhere {
-                import.carry(at, "sieve", "user", path);
-            } else {
-                import.carry(at, &destination, "filter", path);
-            }
+    if let Some(url) = block.take(&["filter"])
+        && !directory::carry_url(import, at, url, "active_attribute")
+    {
+        let path = import.users_path(at, url);
+        // `sieve.user` is where ManageSieve saves. If mail is filtered by other files, the channel names them.
+        let is_saved_elsewhere = import.sections.contains_key("managesieve")
+            && import.get("sieve", "user").is_some_and(|saved| *saved != *path);
+        if is_local(block) && !is_saved_elsewhere {
+            import.carry(at, "sieve", "user", path);
+        } else {
+            import.carry(at, &destination, "filter", path);
         }
-        _ => {}
     }
     if let Some(template) = block.take(&["fileinto"]) {
         // Drop a prefix such as `@$4O:`, which is a source route for LMTP.

@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::folder::Setting;
 use super::import::Import;
-pub use crate::config::urls::names_directory as is_named_by;
+use crate::config::urls::names_directory;
 use crate::text::diagnostic::Location;
 
 const SECTION: &str = "ldap";
@@ -46,11 +46,14 @@ pub fn carry_setting(import: &mut Import, setting: &Setting) -> bool {
 
 /// Gives whether a URL names scripts in the directory. Its attribute, if it has one, becomes the value of `key`.
 pub fn carry_url(import: &mut Import, at: &Location, url: &str, key: &str) -> bool {
-    if is_named_by(url) {
-        import.set(SECTION, "scripts", true);
-        url.split('?').nth(1).into_iter().for_each(|attribute| import.carry(at, SECTION, key, attribute));
+    if !names_directory(url) {
+        return false;
     }
-    is_named_by(url)
+    import.set(SECTION, "scripts", true);
+    if let Some(attribute) = url.split('?').nth(1) {
+        import.carry(at, SECTION, key, attribute);
+    }
+    true
 }
 
 /// Completes the section, or moves its lines to the report if the server is not known. Gives the password, which
@@ -59,10 +62,10 @@ pub fn finish(import: &mut Import) -> Option<String> {
     let mut take = |key| Some(import.sections.get_mut(SECTION)?.remove(key)?.as_str()?.to_owned());
     let (hosts, port, ssl, password) = (take("host"), take("port"), take("ssl"), take("password"));
     let is_ssl = ssl.is_some_and(|value| ["1", "yes", "true", "on"].contains(&&*value.to_lowercase()));
-    let url = |host: &str| {
-        let port =
-            port.as_ref().filter(|_| !host.contains(':')).map(|port| format!(":{port}")).unwrap_or_default();
-        format!("{}://{host}{port}", if is_ssl { "ldaps" } else { "ldap" })
+    let scheme = if is_ssl { "ldaps" } else { "ldap" };
+    let url = |host: &str| match &port {
+        Some(port) if !host.contains(':') => format!("{scheme}://{host}:{port}"),
+        _ => format!("{scheme}://{host}"),
     };
     if hosts.is_some() || port.is_some() || is_ssl {
         let urls: Vec<_> = hosts.as_deref().unwrap_or("HOST").split_whitespace().map(url).collect();

@@ -54,7 +54,9 @@ pub fn carry_over(import: &mut Import) -> Result<String> {
             block_list(import, service, setting);
             carried.push(&setting.at);
         }
-        if let (Some(at), true) = (&service.at, carried.is_empty()) {
+        if carried.is_empty()
+            && let Some(at) = &service.at
+        {
             import.left.note(at, format!("the service {} is the new MTA's job", service.name));
         }
         for Setting { name, at, .. } in
@@ -77,7 +79,8 @@ fn ports<'a>(
     service: &'a DispatcherService,
     all: &[DispatcherService],
 ) -> Vec<&'a Location> {
-    let (Some((setting, ports)), channel) = (service.ports(), service.channel()) else { return Vec::new() };
+    let Some((setting, ports)) = service.ports() else { return Vec::new() };
+    let channel = service.channel();
     let shares_a_port = |other: &DispatcherService| {
         other.channel() != channel
             && other.ports().is_some_and(|(_, own)| own.iter().any(|port| ports.contains(port)))

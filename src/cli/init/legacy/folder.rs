@@ -11,7 +11,7 @@ use crate::text::diagnostic::{Location, Report};
 use crate::text::file::{TABLE_LIMIT, TextFile};
 
 const COMMENT_MARKS: [char; 3] = ['!', '#', ';'];
-/// How the names of passwords and banners end. Their values may hold a comment's mark.
+/// The endings of the settings that hold a password or a banner. In their values, a comment mark starts no comment.
 const FREE_TEXT: [&str; 3] = ["password", "cred", "_string"];
 
 pub struct Line {
@@ -33,9 +33,8 @@ pub struct LegacyFolder {
 }
 
 /// The entries of a folder, in the order of their names.
-fn entries(folder: &Path) -> Vec<PathBuf> {
-    let entries = folder.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
-    entries.collect::<BTreeSet<_>>().into_iter().collect()
+fn entries(folder: &Path) -> BTreeSet<PathBuf> {
+    folder.read_dir().into_iter().flatten().flatten().map(|entry| entry.path()).collect()
 }
 
 /// Finds a name in a folder. A copy from OpenVMS may differ in letter case, and end in a dot.
@@ -44,9 +43,8 @@ fn entry(folder: &Path, name: &str) -> Option<PathBuf> {
         path.file_name()
             .is_some_and(|own| own.to_string_lossy().trim_end_matches('.').eq_ignore_ascii_case(name))
     };
-    Some(folder.join(name))
-        .filter(|path| path.exists())
-        .or_else(|| entries(folder).into_iter().find(is_named))
+    let exact = folder.join(name);
+    if exact.exists() { Some(exact) } else { entries(folder).into_iter().find(is_named) }
 }
 
 /// A value without the comment after it, which begins after white space or a number, and outside quotes.
@@ -162,6 +160,11 @@ impl Setting {
     pub fn number(&self) -> Option<u32> {
         let (base, digits) = self.value.split_once('%').unwrap_or(("10", &self.value));
         u32::from_str_radix(digits, base.parse().ok().filter(|base| (2..=36).contains(base))?).ok()
+    }
+
+    /// What the report says of a setting that cannot be carried over.
+    pub fn no_counterpart(&self) -> String {
+        format!("{} has no counterpart with this value", self.name)
     }
 
     pub fn is(&self, name: &str) -> bool {

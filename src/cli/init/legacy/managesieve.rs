@@ -5,6 +5,7 @@ use anyhow::Result;
 use super::channel_file::ChannelBlock;
 use super::directory;
 use super::import::{Import, period};
+use crate::config::urls::names_directory;
 
 const SECTION: &str = "managesieve";
 /// The keywords that take a number, each with its key.
@@ -52,12 +53,12 @@ pub fn carry_over(import: &mut Import, block: &ChannelBlock) -> Result<()> {
 fn carry_over_storage(import: &mut Import, block: &ChannelBlock) -> bool {
     let (at, active) = (&block.at, block.take(&["filter"]));
     let is_in_ldap = active.is_some_and(|url| directory::carry_url(import, at, url, "active_attribute"));
-    if let Some(url) = active.filter(|_| !is_in_ldap) {
+    if !is_in_ldap && let Some(url) = active {
         let path = import.users_path(at, url);
         import.carry(at, "sieve", "user", path);
     }
     match block.take(&["destinationfilter"]) {
-        Some(url) if directory::is_named_by(url) != is_in_ldap => import.left.note(
+        Some(url) if names_directory(url) != is_in_ldap => import.left.note(
             at,
             format!("{url} is not used, since a collection is kept in the same way as the active script"),
         ),
@@ -86,7 +87,7 @@ fn options(import: &mut Import, channel: &str) -> Result<()> {
             "command_timeout" | "status_timeout" if let Some(time) = period(&setting.value, 's') => {
                 import.carry(at, SECTION, &key, time)
             }
-            _ => import.left.note(at, format!("{} has no counterpart with this value", setting.name)),
+            _ => import.left.note(at, setting.no_counterpart()),
         }
     }
     if name.or(version).is_some() {

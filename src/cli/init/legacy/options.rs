@@ -13,7 +13,7 @@ use crate::config::RecipientTables;
 const APPLICATION_INFO: u32 = 16;
 /// The value of RETURN_ENVELOPE that means `mailfromdnsverify` on every channel.
 const VERIFY_SENDERS: u32 = 8;
-/// How the names of the options begin that add fields to probes.
+/// The prefixes of the options that add fields to probes.
 const PROBE_OPTIONS: [&str; 4] = ["include_", "access_orcpt", "access_counts", "access_auth"];
 const USUAL_BLOCK: u64 = 1024;
 
@@ -22,8 +22,7 @@ pub fn carry_over(import: &mut Import, discards: Option<&ChannelBlock>) -> Resul
     let options = read(import, "option.dat")?;
     for setting in &options {
         if !directory::carry_setting(import, setting) && option(import, setting, &options).is_none() {
-            let (name, cause) =
-                (setting.name.to_lowercase(), format!("{} has no counterpart with this value", setting.name));
+            let (name, cause) = (setting.name.to_lowercase(), setting.no_counterpart());
             if PROBE_OPTIONS.iter().any(|start| name.starts_with(start)) && setting.number() != Some(0) {
                 import.left.note_first(&setting.at, format!(
                     "{cause}; if it adds a field to a table's probe, take that field out of the table's patterns, or they never match"
@@ -36,7 +35,7 @@ pub fn carry_over(import: &mut Import, discards: Option<&ChannelBlock>) -> Resul
     retention(import, &options, discards);
     for setting in read(import, "msg.conf")? {
         if !directory::carry_setting(import, &setting) && meter(import, &setting).is_none() {
-            import.left.note(&setting.at, format!("{} has no counterpart with this value", setting.name));
+            import.left.note(&setting.at, setting.no_counterpart());
         }
     }
     Ok(())
@@ -89,10 +88,9 @@ fn option(import: &mut Import, setting: &Setting, all: &[Setting]) -> Option<()>
         }
         ("return_envelope", VERIFY_SENDERS) => {
             import.set("protection", "sender_domain", true);
-            import
-                .sections
-                .values_mut()
-                .for_each(|section| section.retain(|key, _| key != "any_sender_domain"));
+            for section in import.sections.values_mut() {
+                section.remove("any_sender_domain");
+            }
             let cause = "the senders' domains of logins and of your own hosts are not looked up; call dns_verify from FROM_ACCESS for them";
             import.left.note(&setting.at, cause);
         }

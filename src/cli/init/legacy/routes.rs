@@ -7,7 +7,8 @@ use super::import::{Import, section_of};
 use crate::pattern::Wildcards;
 use crate::smtp::address::is_domain;
 
-/// The channels that deliver to the site's own users. They are one here, and the settings of the first prevail.
+/// The channels that deliver to the site's own users. They become one channel, and where their settings differ, the
+/// earlier in this list wins.
 pub const LOCAL: [&str; 7] = ["ims-ms", "tcp_lmtpcs", "l", "native", "msgstore", "popstore", "tcp_lmtpcn"];
 
 pub fn is_local(block: &ChannelBlock) -> bool {

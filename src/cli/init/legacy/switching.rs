@@ -6,7 +6,7 @@ use super::tables::chooses_channel;
 
 const KEYWORDS: [&str; 2] = ["switchchannel", "allowswitchchannel"];
 
-/// The dispatcher's ports must have been carried over.
+/// Call this after the dispatcher's ports have been carried over, since it reads them.
 pub fn carry_over(import: &mut Import, file: &ChannelFile) {
     let mut any_switches = file.channel("tcp_local").is_none();
     for block in &file.channels {
@@ -23,7 +23,9 @@ pub fn carry_over(import: &mut Import, file: &ChannelFile) {
             continue;
         }
         let entering = target.last(&KEYWORDS).filter(|keyword| keyword.name != "switchchannel");
-        entering.iter().for_each(|keyword| keyword.mark_carried(0));
+        if let Some(keyword) = &entering {
+            keyword.mark_carried(0);
+        }
         if !any_switches || entering.is_some_and(|keyword| keyword.name == "noswitchchannel") {
             let cause =
                 format!("no client moves to {name} by {table}, since the keywords forbid that switch");
