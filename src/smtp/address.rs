@@ -20,6 +20,7 @@ pub struct Address {
     spelling: Arc<[u8]>,
     local: Arc<str>,
     domain: Arc<str>,
+    /// Whether it came with a source route.
     routed: bool,
 }
 
@@ -87,9 +88,10 @@ impl Address {
 
     /// `local@domain` without quoting, as patterns match it.
     pub fn plain(&self) -> String {
-        match self.domain.is_empty() {
-            true => self.local.to_string(),
-            false => [&self.local, "@", &self.domain].concat(),
+        if self.domain.is_empty() {
+            self.local.to_string()
+        } else {
+            [&self.local, "@", &self.domain].concat()
         }
     }
 
@@ -119,6 +121,11 @@ impl Address {
         !self.routed && !self.spelling.contains(&b'"') && !self.local.contains(['%', '!', '@'])
     }
 
+    /// Whether the domain could be a name in the public DNS, unlike `localhost` or `[192.0.2.1]`.
+    pub fn has_public_domain(&self) -> bool {
+        self.domain.contains('.') && !self.domain.starts_with('[')
+    }
+
     /// Whether it is a mailbox by RFC 5321 §4.1.2, with the UTF-8 of RFC 6531.
     pub fn is_well_formed(&self) -> bool {
         let Some((local, domain)) =
@@ -139,16 +146,21 @@ impl FromStr for Address {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let address = Self::from_path(text.as_bytes());
-        let written = text.trim().strip_suffix('>').unwrap_or(text.trim());
-        let whole =
-            written.strip_suffix(&*address.text()).is_some_and(|front| match front.strip_suffix('<') {
-                Some(name) => !name.contains(['<', '>']) && text.trim().ends_with('>'),
-                None => front.is_empty(),
-            });
-        match whole && address.is_well_formed() && !text.contains(char::is_control) {
-            true => Ok(address),
-            false => Err(format!("`{text}` is not an address such as ann@example.org")),
+        if is_all_of(text.trim(), &address) && address.is_well_formed() && !text.contains(char::is_control) {
+            Ok(address)
+        } else {
+            Err(format!("`{text}` is not an address such as ann@example.org"))
         }
+    }
+}
+
+/// Whether `text` holds nothing but `address`, or a display name and `address` in angle brackets.
+fn is_all_of(text: &str, address: &Address) -> bool {
+    let without_bracket = text.strip_suffix('>').unwrap_or(text);
+    let Some(front) = without_bracket.strip_suffix(&*address.text()) else { return false };
+    match front.strip_suffix('<') {
+        Some(name) => !name.contains(['<', '>']) && text.ends_with('>'),
+        None => front.is_empty(),
     }
 }
 

@@ -67,6 +67,16 @@ pub enum Origin {
     Unknown,
 }
 
+impl Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Network(address) => address.ip().fmt(f),
+            Self::Command => f.write_str("local"),
+            Self::Unknown => f.write_str("unknown"),
+        }
+    }
+}
+
 /// The MTA that the client is talking to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Mta {
@@ -128,16 +138,6 @@ impl Client {
     }
 }
 
-impl Display for Origin {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Network(address) => address.ip().fmt(f),
-            Self::Command => f.write_str("local"),
-            Self::Unknown => f.write_str("unknown"),
-        }
-    }
-}
-
 /// A MAIL command, and the state of the SMTP session when it came.
 #[derive(Clone, Debug, Default)]
 pub struct MailFrom {
@@ -148,15 +148,6 @@ pub struct MailFrom {
     pub tls: bool,
     /// Whether the client said EHLO and not HELO. Only Sendmail reports this.
     pub extended: Option<bool>,
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct RcptTo {
-    /// The recipient exactly as the MTA gave it. A request to remove the recipient must use these same bytes.
-    pub given: Box<[u8]>,
-    pub address: Address,
-    pub parameters: Parameters,
-    pub resolved: Option<Resolved>,
 }
 
 /// Where the MTA says that it will take a recipient, before it has applied its aliases.
@@ -174,6 +165,15 @@ impl Resolved {
     pub fn is_for_local_agent(&self) -> bool {
         self.mailer == "local"
     }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct RcptTo {
+    /// The recipient exactly as the MTA gave it. A request to remove the recipient must use these same bytes.
+    pub given: Box<[u8]>,
+    pub address: Address,
+    pub parameters: Parameters,
+    pub resolved: Option<Resolved>,
 }
 
 impl RcptTo {

@@ -103,12 +103,17 @@ impl Mailbox {
 
     /// The address in whose name this mailbox's scripts send.
     pub fn own_address(&self) -> Address {
-        match self.envelope_address().domain() {
-            domain if domain.contains('.') && !domain.starts_with('[') => {
-                Address::new(&self.user, &domain.to_lowercase())
-            }
-            _ => self.without_subaddress(),
+        let given = self.envelope_address();
+        if given.has_public_domain() {
+            Address::new(&self.user, &given.domain().to_lowercase())
+        } else {
+            self.without_subaddress()
         }
+    }
+
+    /// The user's name without a subaddress, in the domain that the address came with.
+    pub fn plain_envelope_address(&self) -> Address {
+        Address::new(&self.user, self.envelope_address().domain())
     }
 
     pub fn without_subaddress(&self) -> Address {

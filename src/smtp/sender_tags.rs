@@ -17,10 +17,10 @@ pub fn without_batv(local: &str) -> &str {
 /// In lower case, without a BATV tag or the hash and the time of an SRS address.
 fn untagged(address: &Address) -> String {
     let local = address.local().to_lowercase();
-    let rest = |skipped: usize, text: &str| text.splitn(skipped + 1, '=').nth(skipped).map(str::to_owned);
+    let after_fields = |count: usize, text: &str| text.splitn(count + 1, '=').nth(count).map(str::to_owned);
     let original = match local.split_at_checked(5) {
-        Some(("srs0=" | "srs0+" | "srs0-", text)) => rest(2, text),
-        Some(("srs1=" | "srs1+" | "srs1-", text)) => rest(5, text),
+        Some(("srs0=" | "srs0+" | "srs0-", text)) => after_fields(2, text),
+        Some(("srs1=" | "srs1+" | "srs1-", text)) => after_fields(5, text),
         _ => None,
     };
     original.unwrap_or_else(|| without_batv(&local).into())
@@ -43,16 +43,13 @@ fn without_verp_numbers(local: &str) -> String {
     start.to_owned() + &without_words(rest, |word| word.contains(|c: char| c.is_ascii_digit()))
 }
 
-fn at_domain(local: String, address: &Address) -> String {
-    if address.domain().is_empty() { local } else { format!("{local}@{}", address.domain().to_lowercase()) }
-}
-
 /// The sender without its tags, for keeping track of replies. Two people must never get the same result, so numbers go
 /// only if the address looks like VERP: `john-1980` keeps its number.
 pub fn as_one_person(address: &Address) -> String {
     let local = untagged(address);
     let is_verp = local.contains(['=', '+']) || local.contains("bounce") || local.matches('-').count() > 1;
-    at_domain(if is_verp { without_verp_numbers(&local) } else { local }, address)
+    let local = if is_verp { without_verp_numbers(&local) } else { local };
+    if address.domain().is_empty() { local } else { format!("{local}@{}", address.domain().to_lowercase()) }
 }
 
 /// The sender without its tags, for greylisting, where confusing two senders does little harm. As in postgrey, the

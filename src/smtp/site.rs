@@ -76,6 +76,7 @@ impl Site {
         Self {
             hostname: hostname.to_owned(),
             primary: clean(domains.first().map_or(hostname, |domain| domain)),
+            // The order is reversed so that the first of two spellings of a domain is the one that is kept.
             domains: domains
                 .iter()
                 .rev()
@@ -119,6 +120,10 @@ impl Site {
         if names.len() > MAX_NOTES {
             names.pop_front();
         }
+    }
+
+    fn is_whole_name(&self, address: &Address) -> bool {
+        self.mta.is_some() && self.notes.read().whole_names.contains(&address.folded())
     }
 
     fn class_of(&self, unicode: &str) -> Option<DomainClass> {
@@ -199,12 +204,11 @@ impl Site {
 
     /// The mailbox of a login or account name. A name without a domain is in the primary domain.
     pub fn mailbox_named(&self, name: &str) -> Mailbox {
-        match Address::from_path(name.as_bytes()) {
-            bare if bare.domain().is_empty() && self.mta.is_some() => {
-                self.mailbox(&Address::new(bare.local(), &self.primary))
-            }
-            address => self.mailbox(&address),
+        let address = Address::from_path(name.as_bytes());
+        if address.domain().is_empty() && self.mta.is_some() {
+            return self.mailbox(&Address::new(address.local(), &self.primary));
         }
+        self.mailbox(&address)
     }
 
     /// Turns a recipient that someone searches for into its mailbox key. A part of an address, such as `carl`,
@@ -224,17 +228,18 @@ impl Site {
             }
             let domain = unicode_domain(written);
             let own = self.own_domain(&domain, &is_mta);
-            match hidden_route(local) {
-                Some(route) if own.as_ref().is_some_and(|own| own.follows_routes) => (local, written) = route,
-                _ => {
-                    let is_unchanged = local == address.local() && written == address.domain();
-                    let reached = if is_unchanged { address.clone() } else { Address::new(local, written) };
-                    return match own {
-                        Some(own) => self.local_mailbox(reached, own),
-                        None => self.foreign_mailbox(reached, domain),
-                    };
-                }
+            if own.as_ref().is_some_and(|own| own.follows_routes)
+                && let Some(route) = hidden_route(local)
+            {
+                (local, written) = route;
+                continue;
             }
+            let is_unchanged = local == address.local() && written == address.domain();
+            let reached = if is_unchanged { address.clone() } else { Address::new(local, written) };
+            return match own {
+                Some(own) => self.local_mailbox(reached, own),
+                None => self.foreign_mailbox(reached, domain),
+            };
         }
     }
 
@@ -250,12 +255,8 @@ impl Site {
             Some(mta) => (class == Some(DomainClass::Host), &mta.host_domain),
             None => {
                 let is_usual = matches!(domain, "" | "localhost" | "localhost.localdomain");
-                (
-                    is_usual
-                        || domain.eq_ignore_ascii_case(self.hostname.trim_end_matches('.'))
-                        || is_mta(domain),
-                    &self.primary,
-                )
+                let is_our_name = domain.eq_ignore_ascii_case(self.hostname.trim_end_matches('.'));
+                (is_usual || is_our_name || is_mta(domain), &self.primary)
             }
         };
         if is_host_name || is_own_literal || self.host_names.contains(domain) {
@@ -269,14 +270,10 @@ impl Site {
 
     fn local_mailbox(&self, reached: Address, own: OwnDomain) -> Mailbox {
         let local = reached.local();
-        let (user, subaddress) = match self.split_subaddress(local) {
-            (_, Some(_))
-                if self.mta.is_some() && self.notes.read().whole_names.contains(&reached.folded()) =>
-            {
-                (local, None)
-            }
-            parts => parts,
-        };
+        let (mut user, mut subaddress) = self.split_subaddress(local);
+        if subaddress.is_some() && self.is_whole_name(&reached) {
+            (user, subaddress) = (local, None);
+        }
         let folded_user = fold_case(user);
         let subaddress = subaddress.map(str::to_owned);
         // Patterns ignore letter case, but `staff` would not match `ſtaff`. So rules see such a name case-folded.

@@ -60,7 +60,10 @@ pub fn is_rule_called(stored: &str, given_name: &str, wanted: &str) -> bool {
 impl Display for Rule {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.name())?;
-        self.at.iter().try_for_each(|at| write!(f, " at {at}"))
+        if let Some(at) = &self.at {
+            write!(f, " at {at}")?;
+        }
+        Ok(())
     }
 }
 
@@ -75,6 +78,11 @@ impl Refusal {
     /// A 451 for a failure of ours.
     pub fn local_problem(rule: Rule) -> Self {
         Self { reply: Reply::local_problem(), rule }
+    }
+
+    /// Whether this is the 451 for a failure of ours, and not a refusal that a rule has chosen.
+    pub fn is_local_problem(&self) -> bool {
+        self.reply == Reply::local_problem()
     }
 }
 

@@ -110,6 +110,9 @@ impl Display for Step {
             Kind::Verdict => "=> ",
         };
         write!(f, "{lead}{}", Escaped(&self.text))?;
-        self.at.iter().try_for_each(|at| write!(f, "  ({at})"))
+        if let Some(at) = &self.at {
+            write!(f, "  ({at})")?;
+        }
+        Ok(())
     }
 }
