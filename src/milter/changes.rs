@@ -38,9 +38,9 @@ pub fn needed_action(reply: &Reply) -> Actions {
 pub fn replies(changes: &Changes, message: &Message, keeps_space: bool) -> Vec<Reply> {
     let version = &changes.version;
     let (mut replies, mut counts) = (Vec::new(), HashMap::<Vec<u8>, i32>::new());
-    for (index, field) in
-        message.fields.iter().enumerate().take(version.deleted.last().map_or(0, |last| last + 1))
-    {
+    // The MTA finds a field by its name, and by its number among the fields of that name.
+    let end = version.deleted.last().map_or(0, |last| last + 1);
+    for (index, field) in message.fields.iter().enumerate().take(end) {
         let count = counts.entry(field.name().to_ascii_lowercase()).or_default();
         *count += 1;
         if version.deleted.contains(&index) {
@@ -59,12 +59,12 @@ pub fn replies(changes: &Changes, message: &Message, keeps_space: bool) -> Vec<R
         let value: Vec<_> = value.iter().copied().filter(|&byte| byte != b'\r').collect();
         Reply::InsertHeader { index, name: c_string(field.name()), value: c_string(value) }
     };
-    // Place 1 is just below the MTA's own Received field.
+    // Index 1 is just below the MTA's own Received field.
     replies.extend(version.prepended.iter().rev().map(|field| insert(1, field)));
     replies.extend(version.appended.iter().map(|field| insert(AT_THE_END, field)));
-    replies.extend(
-        changes.sender.iter().map(|sender| Reply::ChangeSender { mail: c_string(sender.path()), args: None }),
-    );
+    if let Some(sender) = &changes.sender {
+        replies.push(Reply::ChangeSender { mail: c_string(sender.path()), args: None });
+    }
     replies.extend(changes.remove.iter().map(|path| Reply::DeleteRcpt { rcpt: c_string(&**path) }));
     for added in &changes.add {
         let rcpt = c_string(added.address.path());

@@ -28,14 +28,13 @@ use crate::smtp::reply;
 use crate::state::Pending;
 use crate::system::clock::Time;
 use crate::system::future::boxed;
-use crate::trace::Refusal;
-use crate::trace::Source;
-use crate::trace::{Rule, Stage};
+use crate::trace::{Refusal, Rule, Source, Stage};
 
 /// How far the message under way has come.
 enum Progress {
     None,
     Envelope,
+    /// The fields so far, and their size in bytes.
     Header(Vec<Field>, u64),
     Body(Vec<Field>, Body),
     /// The header was enough to decide. The decision waits here, because the MTA takes changes only at the end of the
@@ -213,7 +212,7 @@ impl<'a> Connection<'a> {
         self.log(stage).answer(recipient, &answer);
         self.log(stage).time(started);
         if let Some(report) = answer.report {
-            // A failure is logged and counted there, and does not change the answer.
+            // `commit` logs and counts a failure, which does not change the answer.
             let _ = Box::pin(async {
                 let mut decision = Decision { copies: vec![*report], ..Decision::default() };
                 commit(self.service, &mut decision, self.log(stage).client).await
@@ -248,7 +247,7 @@ impl<'a> Connection<'a> {
         }
     }
 
-    /// Refuses the whole message: now, or if this stage takes no answer at the next that does.
+    /// Refuses the whole message. If this stage takes no answer, the refusal is given at the next stage that does.
     fn refuse_message(&mut self, reply: reply::Reply, is_silent: bool) -> Reply {
         let (progress, answer) = match (self.is_observing(), is_silent) {
             (true, _) => (Progress::Ignored, Reply::Continue),

@@ -10,11 +10,11 @@ use crate::trace::{Refusal, Rule, Source};
 
 /// By default Postfix waits 30 seconds for the answer to a command, and Sendmail 10.
 pub fn of(config: &Config, mta: Mta) -> Duration {
+    if let Some(deadline) = config.milter.deadline {
+        return deadline.0;
+    }
     let usual = Duration::from_secs(if mta == Mta::Sendmail { 9 } else { 25 });
-    config
-        .milter
-        .deadline
-        .map_or(usual.max(config.dns.deadline.0 + Duration::from_secs(1)), |deadline| deadline.0)
+    usual.max(config.dns.deadline.0 + Duration::from_secs(1))
 }
 
 /// Waits for the answer to one SMTP command. Past the deadline, that command alone is answered with 451.

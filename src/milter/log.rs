@@ -13,8 +13,7 @@ use crate::spool::Token;
 use crate::system::clock::Time;
 use crate::system::metrics::METRICS;
 use crate::text::escape::Escaped;
-use crate::trace::Refusal;
-use crate::trace::{Rule, Stage, Trace};
+use crate::trace::{Refusal, Rule, Stage, Trace};
 use crate::tracking::{self, About, Record};
 
 pub struct Log<'a> {
@@ -62,9 +61,10 @@ impl Log<'_> {
             if self.is_observing { None } else { outcome.and_then(|outcome| outcome.retained.as_ref()) };
         let filings = || outcome.into_iter().flat_map(Outcome::filings);
         tracking::note(|| {
-            let mailbox = outcome
-                .map(|outcome| outcome.mailbox.key())
-                .or_else(|| Some(self.site.mailbox(recipient?).key()));
+            let mailbox = match outcome {
+                Some(outcome) => Some(outcome.mailbox.key()),
+                None => recipient.map(|recipient| self.site.mailbox(recipient).key()),
+            };
             let folders = || {
                 joined(filings().map(|filing| &filing.folder), ", ").map(|folders| format!("in {folders}"))
             };
@@ -141,10 +141,9 @@ impl Log<'_> {
     }
 
     fn trace(&self, trace: &Trace) {
-        trace
-            .steps()
-            .iter()
-            .for_each(|step| tracing::info!(client = %self.client, step = step.to_string().trim(), "trace"));
+        for step in trace.steps() {
+            tracing::info!(client = %self.client, step = step.to_string().trim(), "trace");
+        }
     }
 
     pub fn refusal(&self, recipient: Option<&Address>, Refusal { reply, rule }: &Refusal) {
@@ -152,14 +151,20 @@ impl Log<'_> {
     }
 
     pub fn answer(&self, recipient: Option<&Address>, answer: &Answer) {
-        answer.log.iter().for_each(|text| tracing::info!(client = %self.client, text, "a table says"));
+        for text in &answer.log {
+            tracing::info!(client = %self.client, text, "a table says");
+        }
         self.trace(&answer.trace);
-        answer.refusal.iter().for_each(|refusal| self.refusal(recipient, refusal));
+        if let Some(refusal) = &answer.refusal {
+            self.refusal(recipient, refusal);
+        }
     }
 
     /// `failure` is why the decision could not be carried out.
     pub fn decision(&self, decision: &Decision, failure: Option<&Refusal>) {
-        decision.late_answers.iter().for_each(|answer| self.answer(None, answer));
+        for answer in &decision.late_answers {
+            self.answer(None, answer);
+        }
         if decision.is_second_pass {
             tracing::info!(queue_id = %Escaped(self.queue_id), "back from the content filter, and passed as it is");
         }
@@ -168,11 +173,12 @@ impl Log<'_> {
             tracing::error!(queue_id = %Escaped(self.queue_id), script = %failure.level.name(), at = %failure.at, cause = failure.cause, "a script failed");
         }
         for outcome in &decision.outcomes {
-            outcome
-                .log
-                .iter()
-                .for_each(|text| tracing::info!(queue_id = %Escaped(self.queue_id), text, "a script says"));
-            outcome.trials.iter().for_each(|trial| self.trial(&outcome.given, trial));
+            for text in &outcome.log {
+                tracing::info!(queue_id = %Escaped(self.queue_id), text, "a script says");
+            }
+            for trial in &outcome.trials {
+                self.trial(&outcome.given, trial);
+            }
             if outcome.logs_trace {
                 self.trace(&outcome.trace);
             }

@@ -34,7 +34,8 @@ pub struct Macros {
 impl Macros {
     pub fn update(&mut self, command: u8, pairs: &[u8]) {
         if command == b'M' {
-            (self.queue_id, self.login) = Default::default();
+            self.queue_id.clear();
+            self.login = None;
         }
         let mut strings = pairs.split(|&byte| byte == 0);
         while let (Some(name), Some(value)) = (strings.next(), strings.next()) {

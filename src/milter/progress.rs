@@ -18,7 +18,7 @@ use super::wire;
 const INTERVAL: Duration = Duration::from_secs(3);
 const TICK: Duration = Duration::from_secs(1);
 
-/// A second handle of each connection whose MTA waits, with the time since which it has heard nothing.
+/// A second handle of each connection whose MTA waits, and the time at which that MTA last heard from us.
 static WAITING: Mutex<BTreeMap<RawFd, (Socket, Instant)>> = Mutex::new(BTreeMap::new());
 
 /// Progress packets are sent until this is dropped. Nothing else may be written to the connection meanwhile.

@@ -11,16 +11,18 @@ use indymilter::message::reply::Reply;
 use indymilter::{Actions, MacroStage, ProtoOpts};
 
 use crate::smtp::address::parse_ip;
+use crate::text::file::lenient_text;
 
 /// The largest packet that we accept, which is the most that libmilter can be set to take.
 const MAX_PACKET: usize = 1 << 20;
-/// What an inbox starts with, and the most that it grows to unless one packet is larger.
-const ROOM: Range<usize> = 2 << 10..64 << 10;
+const FIRST_INBOX_SIZE: usize = 2 << 10;
+/// An inbox grows beyond this size only to hold one packet that is larger.
+const FULL_INBOX_SIZE: usize = 64 << 10;
 
 #[derive(Debug, PartialEq)]
 pub enum Packet<'a> {
     Negotiate(OptNegPayload),
-    /// The letter of the command that they are for, and names and values, each ended by NUL.
+    /// The letter of the command that the macros are for, and then their names and values, each ended by NUL.
     Macros(u8, &'a [u8]),
     Connect {
         name: String,
@@ -57,7 +59,7 @@ impl Inbox {
     pub fn room(&mut self) -> &mut [u8] {
         // The buffer grows only as bytes arrive, so a packet cannot make us allocate just by announcing a large length.
         let grown = if self.unread.end == self.bytes.len() { 2 * self.bytes.len() } else { 0 };
-        let size = grown.clamp(ROOM.start, ROOM.end.max(4 + self.length().unwrap_or(0)));
+        let size = grown.clamp(FIRST_INBOX_SIZE, FULL_INBOX_SIZE.max(4 + self.length().unwrap_or(0)));
         if self.unread.start > 0 {
             self.bytes.copy_within(self.unread.clone(), 0);
             self.unread = 0..self.unread.len();
@@ -98,7 +100,7 @@ impl Inbox {
 }
 
 fn decode<'a>(kind: u8, mut payload: &'a [u8]) -> Result<Packet<'a>, String> {
-    let text = |bytes: &[u8]| crate::text::file::lenient_text(bytes).into_owned();
+    let text = |bytes: &[u8]| lenient_text(bytes).into_owned();
     let string = |payload: &mut &'a [u8]| {
         let end = memchr::memchr(0, payload)
             .ok_or_else(|| format!("a `{}` packet that is cut short", kind.escape_ascii()))?;

@@ -30,7 +30,7 @@ use crate::tracking::{self, Record};
 
 const CONNECTIONS: usize = 8;
 const BATCH: i64 = 200;
-/// While so many transactions wait for a connection, only copies whose turn has come are taken from the spool.
+/// While this many transactions wait for a connection, we take from the spool only copies that go before them.
 const MAX_WAITING: usize = 2000;
 /// The most recipients in one transaction. RFC 5321 §4.5.3.1.8 requires every server to accept 100.
 const RECIPIENTS: usize = 100;
@@ -83,6 +83,7 @@ struct UnderWay {
 }
 
 impl Queue {
+    /// Takes the first waiting group that may be sent now. On the way, slow recipients get groups of their own.
     fn start_one(&mut self) -> Option<Group> {
         loop {
             let index =
@@ -109,13 +110,17 @@ impl Queue {
     }
 
     fn note_news(&mut self) {
-        (self.has_news, self.is_drained) = (true, false);
+        self.has_news = true;
+        self.is_drained = false;
     }
 
-    /// If new copies may have to go before those that wait here, the turn of the first that waits.
-    fn turn_to_look_up_to(&mut self) -> Option<i64> {
-        let is_to_look = std::mem::take(&mut self.has_news) && self.waiting.len() < 2 * MAX_WAITING;
-        if is_to_look { Some(self.waiting.front()?[0].turn) } else { None }
+    /// The turn of the first group that waits, if the spool may have new copies that should go before it.
+    fn turn_to_overtake(&mut self) -> Option<i64> {
+        let had_news = std::mem::take(&mut self.has_news);
+        if !had_news || self.waiting.len() >= 2 * MAX_WAITING {
+            return None;
+        }
+        Some(self.waiting.front()?[0].turn)
     }
 
     /// Whether the group has several recipients, of whom at least one is slow.
@@ -126,7 +131,9 @@ impl Queue {
     fn end_one(&mut self, owner: &MailboxKey) {
         self.busy.retain(|other| other.owner != *owner);
         // The spool may have more copies for this recipient, since `claim` skips recipients who are busy.
-        self.is_drained &= self.waiting.iter().any(|group| group[0].owner == *owner);
+        if !self.waiting.iter().any(|group| group[0].owner == *owner) {
+            self.is_drained = false;
+        }
     }
 
     fn connection(&mut self) -> Option<Client> {
@@ -197,7 +204,7 @@ impl<'a> Dispatch<'a> {
             if self.sender.port.wake.notified().now_or_never().is_some() {
                 self.queue.lock().note_news();
             }
-            let last_turn = self.queue.lock().turn_to_look_up_to();
+            let last_turn = self.queue.lock().turn_to_overtake();
             if let Some(last_turn) = last_turn {
                 self.claim(due, &[], last_turn).await?;
             }
@@ -253,7 +260,7 @@ impl<'a> Dispatch<'a> {
 
     async fn defer(&self, groups: VecDeque<Group>, error: &io::Error) -> Result<()> {
         let Sender { spool, route, port, .. } = self.sender;
-        port.set_down(route, Some(error));
+        port.note_down(route, error);
         let copies: Vec<_> = groups.into_iter().flatten().collect();
         let results = Shipment::new(spool, route, &copies).results(Err(error));
         self.settle(copies, results).await
@@ -261,7 +268,7 @@ impl<'a> Dispatch<'a> {
 
     async fn send(&self, group: Group, client: Client) -> Result<()> {
         let Sender { spool, route, port, .. } = self.sender;
-        port.set_down(route, None);
+        port.note_up(route);
         match Shipment::new(spool, route, &group).send(client, self.seal().await?).await {
             Ending::Done { results, client } => {
                 self.queue.lock().idle.extend(client.map(|client| (Instant::now(), client)));

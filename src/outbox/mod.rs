@@ -66,7 +66,7 @@ impl Outbox {
             && let Ok(client) = route.connect().await
         {
             client.quit().await;
-            self.state(route.port).set_down(route, None);
+            self.state(route.port).note_up(route);
             self.spool.hasten().await?;
         }
         Ok(())
@@ -85,8 +85,9 @@ impl Outbox {
 
     /// Tries once each copy that is due now, on both ports.
     pub async fn send_all(&self, route: Route<'_>) -> database::Result<Vec<(StoredCopy, Attempt)>> {
-        let (due, attempts) = (Time::now(), Mutex::new(Vec::new()));
-        let (due, record) = (|| Some(due), |copy, attempt| attempts.lock().push((copy, attempt)));
+        let (now, attempts) = (Time::now(), Mutex::new(Vec::new()));
+        let due = || Some(now);
+        let record = |copy, attempt| attempts.lock().push((copy, attempt));
         let (copies, notices) = tokio::join!(
             self.dispatch(route.to(Port::Relay), &due, &record),
             self.dispatch(route.to(Port::Notices), &due, &record)

@@ -13,6 +13,9 @@ use crate::spool::Envelope;
 use crate::system::clock::Time;
 use crate::text::escape::clip;
 
+/// How many of the last ids in the original's References field a reply repeats.
+const LATEST_REFERENCES: usize = 50;
+
 /// A notice has the null sender, so that nothing answers it (RFC 5321 §4.5.5).
 pub fn notice_envelope(to: &Address, mail: &Mail) -> Envelope {
     let mut mail_parameters = Parameters::parse(["BODY=8BITMIME"]);
@@ -38,7 +41,7 @@ pub struct Failure<'a> {
     pub reason: &'a str,
 }
 
-/// What has become of a recipient's copy of a captured message, from the furthest that a copy can come to the least far.
+/// What has become of a recipient's copy of a captured message. The variants are in order, with the best fate first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Fate {
     Relayed,
@@ -76,9 +79,9 @@ impl Composer<'_> {
             let mut references = ids("References");
             // The first id names the thread and the last ones name the latest messages, so ids are dropped
             // from the middle.
-            references.drain(
-                references.len().min(1)..references.len().saturating_sub(50).max(references.len().min(1)),
-            );
+            if references.len() > LATEST_REFERENCES + 1 {
+                references.drain(1..references.len() - LATEST_REFERENCES);
+            }
             fields.push(Field::structured("In-Reply-To", &id));
             references.push(id);
             fields.push(Field::structured("References", &references.join(" ")));
@@ -106,12 +109,8 @@ impl Composer<'_> {
         }
         let head = Entity::from_bytes("text/rfc822-headers", head_bytes(&original.fields));
         let from = format!("Mail Delivery System <{}>", postmaster.text());
-        report(&text, status, head).into_mail(self.fields(
-            &from,
-            &mail.sender.text(),
-            "Undelivered mail",
-            "auto-replied",
-        ))
+        let fields = self.fields(&from, &mail.sender.text(), "Undelivered mail", "auto-replied");
+        report(&text, status, head).into_mail(fields)
     }
 
     /// Makes the captured copy of a message, for an archive or a supervisor.
@@ -124,9 +123,9 @@ impl Composer<'_> {
         copy: Mail,
     ) -> Mail {
         let (original, _) = header::parse_fields(&copy.head);
-        let text =
+        let field_text =
             |name| header::find(&original, name).map_or("", Field::decoded).replace(char::is_control, " ");
-        let subject = text("Subject");
+        let subject = field_text("Subject");
         let mut fields = self.fields(&self.site.postmaster().text(), &to.text(), &subject, "auto-generated");
         match format {
             CaptureFormat::Message => copy,
@@ -153,11 +152,11 @@ impl Composer<'_> {
                 let mut journal = format!(
                     "Sender: {}\nSubject: {subject}\nMessage-Id: {}\n",
                     mail.sender,
-                    text("Message-ID")
+                    field_text("Message-ID")
                 );
-                journal.extend(
-                    recipients.iter().map(|(recipient, _)| format!("Recipient: {}\n", recipient.address)),
-                );
+                for (recipient, _) in recipients {
+                    journal += &format!("Recipient: {}\n", recipient.address);
+                }
                 fields.push(Field::structured("X-MS-Journal-Report", ""));
                 Entity::multipart("multipart/mixed", vec![Entity::text(&journal)], Entity::message(copy))
                     .into_mail(fields)
@@ -167,24 +166,23 @@ impl Composer<'_> {
 
     fn message_status(&self, mail: &MailFrom) -> Vec<u8> {
         let mut fields = vec![Field::structured("Reporting-MTA", &format!("dns; {}", self.site.hostname))];
-        fields.extend(
-            mail.parameters.decoded("ENVID").map(|id| Field::structured("Original-Envelope-Id", &id)),
-        );
+        if let Some(id) = mail.parameters.decoded("ENVID") {
+            fields.push(Field::structured("Original-Envelope-Id", &id));
+        }
         fields.push(Field::structured("Arrival-Date", &self.now.rfc5322()));
         head_bytes(&fields)
     }
 }
 
 fn recipient_status(recipient: &RcptTo, action: &str, status: &str) -> Vec<Field> {
-    let original = recipient
-        .original()
-        .map(|address| Field::structured("Original-Recipient", &format!("rfc822; {address}")));
-    let fields = [
-        Field::structured("Final-Recipient", &format!("rfc822; {}", recipient.address.text())),
-        Field::structured("Action", action),
-        Field::structured("Status", status),
-    ];
-    original.into_iter().chain(fields).collect()
+    let mut fields = Vec::new();
+    if let Some(address) = recipient.original() {
+        fields.push(Field::structured("Original-Recipient", &format!("rfc822; {address}")));
+    }
+    fields.push(Field::structured("Final-Recipient", &format!("rfc822; {}", recipient.address.text())));
+    fields.push(Field::structured("Action", action));
+    fields.push(Field::structured("Status", status));
+    fields
 }
 
 fn report(text: &str, status: Vec<u8>, last: Entity) -> Entity {

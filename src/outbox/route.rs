@@ -36,12 +36,17 @@ impl PortState {
         self.is_down.load(Ordering::Relaxed)
     }
 
-    pub fn set_down(&self, route: Route<'_>, error: Option<&io::Error>) {
-        let relay = route.address();
-        match (self.is_down.swap(error.is_some(), Ordering::Relaxed), error) {
-            (false, Some(error)) => tracing::warn!(%relay, %error, "the relay is down"),
-            (true, None) => tracing::info!(%relay, "the relay is back"),
-            _ => {}
+    pub fn note_down(&self, route: Route<'_>, error: &io::Error) {
+        let was_down = self.is_down.swap(true, Ordering::Relaxed);
+        if !was_down {
+            tracing::warn!(relay = %route.address(), %error, "the relay is down");
+        }
+    }
+
+    pub fn note_up(&self, route: Route<'_>) {
+        let was_down = self.is_down.swap(false, Ordering::Relaxed);
+        if was_down {
+            tracing::info!(relay = %route.address(), "the relay is back");
         }
     }
 }

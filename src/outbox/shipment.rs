@@ -16,7 +16,7 @@ use crate::spool::{Attempt, Spool, StoredCopy};
 
 /// Debian's Sendmail slows down after three, and Postfix after ten.
 const REFUSALS_PER_CONNECTION: usize = 3;
-/// How long the others of a transaction wait for the answer to one RCPT.
+/// How long the other recipients of a transaction wait for the answer to one RCPT.
 const PATIENCE: Duration = Duration::from_secs(2);
 const WRITE_SIZE: usize = 64 << 10;
 /// Postfix offers REQUIRETLS only under TLS. Without TLS, it accepts this header field in place of the parameter.
@@ -154,12 +154,8 @@ impl<'a> Shipment<'a> {
 
         let sender = spelled(&envelope.sender, client);
         let mut parameters = envelope.mail_parameters.clone();
-        if has_unicode_domain(&sender)
-            || self
-                .recipients
-                .iter()
-                .any(|recipient| has_unicode_domain(&spelled(recipient.address(), client)))
-        {
+        let needs_utf8 = |to: &Recipient<'_>| has_unicode_domain(&spelled(to.address(), client));
+        if has_unicode_domain(&sender) || self.recipients.iter().any(needs_utf8) {
             parameters.set("SMTPUTF8", "");
         }
         if let Some(attributes) = self.first.origin.to_forward() {

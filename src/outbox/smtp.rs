@@ -12,7 +12,7 @@ use tokio::net::{TcpStream, ToSocketAddrs};
 
 use crate::smtp::address::Address;
 use crate::smtp::envelope::Parameters;
-use crate::text::escape::Escaped;
+use crate::text::escape::{Escaped, clip};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(20);
 /// RFC 5321 §4.5.3.2.6: a client that gives up sooner on the reply to the end of the data causes duplicate deliveries.
@@ -37,7 +37,7 @@ impl Response {
 
 impl Display for Response {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {}", self.code, crate::text::escape::clip(&self.lines.join(" "), 500))
+        write!(f, "{} {}", self.code, clip(&self.lines.join(" "), 500))
     }
 }
 
@@ -50,14 +50,12 @@ pub async fn read_response(stream: impl AsyncBufRead + Unpin) -> io::Result<Resp
     loop {
         let mut line = Vec::new();
         stream.read_until(b'\n', &mut line).await?;
-        let code = line.get(..3).and_then(|code| str::from_utf8(code).ok()?.parse().ok());
-        let code = if line.ends_with(b"\n") { code } else { None };
-        let Some(code @ 200..600) = code else {
-            return Err(io::Error::other(if line.is_empty() {
-                "it closed the connection"
-            } else {
-                "it does not speak SMTP"
-            }));
+        if line.is_empty() {
+            return Err(io::Error::other("it closed the connection"));
+        }
+        let code = match line.get(..3).and_then(|code| str::from_utf8(code).ok()?.parse().ok()) {
+            Some(code @ 200..600) if line.ends_with(b"\n") => code,
+            _ => return Err(io::Error::other("it does not speak SMTP")),
         };
         lines.push(Escaped(line[4..].trim_ascii()).to_string());
         if line[3] != b'-' {
@@ -137,8 +135,8 @@ impl Client {
                 allowed.extend(names);
             }
         }
-        let line = [verb.as_bytes(), &address.path(), b" ", parameters.only(&allowed).to_string().as_bytes()]
-            .concat();
+        let parameters = parameters.only(&allowed).to_string();
+        let line = [verb.as_bytes(), &address.path(), b" ", parameters.as_bytes()].concat();
         self.command(line.trim_ascii_end()).await
     }
 
