@@ -39,6 +39,11 @@ pub fn is_bulk(message: &Message) -> bool {
     })
 }
 
+/// Whether the sender is null or MAILER-DAEMON, which some MTAs use in place of the null sender for their bounces.
+pub fn may_be_bounce(sender: &Address) -> bool {
+    sender.is_null() || sender.local().eq_ignore_ascii_case("mailer-daemon")
+}
+
 /// Whether the message is a bounce, a report or an automatic reply, by the standard signs or the customary ones.
 pub fn is_automatic_response(sender: &Address, message: &Message) -> bool {
     let is_report = |field: &Field| field.decoded().to_ascii_lowercase().starts_with("multipart/report");
@@ -48,8 +53,7 @@ pub fn is_automatic_response(sender: &Address, message: &Message) -> bool {
             || (field.is("Precedence")
                 && ["auto_reply", "bulk", "junk"].contains(&&*field.decoded().to_ascii_lowercase()))
     };
-    sender.is_null()
-        || sender.local().eq_ignore_ascii_case("mailer-daemon")
+    may_be_bounce(sender)
         || is_auto_submitted(message)
         || message.field("Content-Type").is_some_and(is_report)
         || message.fields.iter().any(is_sign)

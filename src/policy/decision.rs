@@ -58,7 +58,7 @@ pub struct Decision {
     /// The caller records these marks only after it has answered the MTA. Otherwise a message that is sent again
     /// after a 451 would count as a duplicate.
     pub marks: Vec<Pending>,
-    /// Recorded instead if the decision cannot be carried out. They give back what it had claimed for itself.
+    /// Recorded in place of `marks` if the decision cannot be carried out. They undo its claims on vacation replies.
     pub on_failure: Vec<Pending>,
     pub failures: Vec<ScriptFailure>,
     /// Whether a content filter has handed back mail that we judged before. Such a decision has no outcomes.

@@ -259,8 +259,8 @@ impl<'a> NoticeWriter<'a> {
     }
 }
 
-/// What has become of each accepted recipient's mail, by the recipient's index. Of an alias's targets, the one whose
-/// copy has come furthest counts.
+/// What has become of each accepted recipient's mail, by the recipient's index. Of an alias's targets, the one with
+/// the best fate counts.
 fn fates(outcomes: &[Outcome]) -> BTreeMap<usize, Fate> {
     let mut fates = BTreeMap::new();
     for outcome in outcomes {

@@ -194,7 +194,7 @@ impl TicketWriter<'_> {
     /// those that wait for approval.
     async fn may_ask_moderator(&mut self, to: &Address, key: &MailboxKey, request: &ApprovalRequest) -> bool {
         let Context { policy, now, .. } = self.context;
-        // Each of our senders has an own allowance of requests for approval. Strangers share one, since they can make up
+        // Each of our senders has their own allowance of requests for approval. Strangers share one, since they can make up
         // any number of addresses.
         let counter = match request.for_script.as_ref().and_then(|script| script.sender_to_tell.as_ref()) {
             Some(sender) => format!("moderator {key} for {}", policy.site.mailbox(sender).key()),

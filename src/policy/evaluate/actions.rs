@@ -45,7 +45,9 @@ pub async fn apply(
 
 /// Sets the verdict in the copy's outcome, and returns whether the implicit keep applies (RFC 5228 §2.10.2).
 fn set_verdict(copy: &mut TargetCopy<'_>, levels: &Levels) -> bool {
-    if let Some((index, given)) = levels.winner().zip(levels.verdict()) {
+    if let Some(index) = levels.winner()
+        && let Some(given) = levels.verdict()
+    {
         copy.outcome.decide(given.verdict, given.rule);
         copy.outcome.rejection = given.rejection;
         !levels.runs[index].actions().iter().any(|(action, _)| action.cancels_implicit_keep())
@@ -165,7 +167,7 @@ impl<'a, 'e, 's, 'c> Actions<'a, 'e, 's, 'c> {
         let gates = &self.evaluator.evaluation.gates;
         let suits_verdict = match self.copy.outcome.verdict {
             _ if self.is_delivered() => true,
-            // A sender whom a console rule blocks is not to hear from the user.
+            // A sender whom a console rule blocks gets no vacation reply.
             Verdict::Discard if is_reply => rank == Rank::Winner && level != Level::UserRules,
             Verdict::Discard => rank != Rank::AfterWinner,
             Verdict::Jettison => is_sites_notification,
@@ -191,11 +193,8 @@ impl<'a, 'e, 's, 'c> Actions<'a, 'e, 's, 'c> {
     /// Returns `own` plus the IMAP flags of every level that gave no verdict. Such a level passes its flags on to
     /// the other levels' deliveries, just as it passes on its edits.
     fn with_passed_flags(&self, own: &[String]) -> Vec<String> {
-        let silent = self
-            .levels
-            .runs
-            .iter()
-            .filter(|run| !run.actions().iter().any(|(action, _)| action.is_verdict()));
+        let is_silent = |run: &&LevelRun| !run.actions().iter().any(|(action, _)| action.is_verdict());
+        let silent = self.levels.runs.iter().filter(is_silent);
         let passed = silent.filter_map(LevelRun::effects).flat_map(|effects| &effects.flags);
         distinct_flags(own.iter().chain(passed).map(String::as_bytes))
     }

@@ -84,7 +84,8 @@ fn join(alias: &Recipient, joined: &Joined<'_>, members: &mut [Member<'_>], syst
     whole.envelope.sender = joined.sender.clone();
     whole.envelope.rcpt_parameters = alias.rcpt.parameters.only(&["NOTIFY", "ORCPT"]);
 
-    // The one copy needs every approval that any member's copy needed, and none is enough if one was simply held.
+    // The shared copy needs every approval that any member's copy needed. If a member's copy is held for an
+    // administrator, no approval can release it.
     let is_simply_held =
         |member: &Member<'_>| member.outcome.verdict == Verdict::Hold && member.outcome.approvals.is_empty();
     let mut approvals: Vec<_> = members.iter().flat_map(|member| member.outcome.approvals.clone()).collect();

@@ -1,7 +1,7 @@
 //! Puts the copies for which a script has said `approve` behind a gate, like that of a moderated list.
 //!
-//! Until all recipients are evaluated such a copy counts as held, so it gets all that a hold gets: no notices, and no
-//! way round by a redirect.
+//! Until all recipients are evaluated, such a copy counts as held. So it causes no notices, and a redirect cannot get
+//! it past the approver.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -22,8 +22,9 @@ use crate::trace::{Kind, Refusal, Rule, Source};
 /// The most people who are sent one request. Others can still answer it in the console.
 const MOST_ASKED: usize = 32;
 
-/// Recipients whose copies wait for the same approvals share one request.
+/// Makes the requests for approval. Recipients whose copies wait for the same approvals share one request.
 pub async fn ask(facts: MessageFacts<'_>, evaluation: &mut Evaluation) -> Result<(), Refusal> {
+    // The indexes of the outcomes that share each request, keyed by the first of them.
     let mut requests = BTreeMap::<usize, Vec<usize>>::new();
     let outcomes = &mut evaluation.outcomes;
     for (index, outcome) in outcomes.iter().enumerate().filter(|(_, outcome)| !outcome.approvals.is_empty()) {
@@ -34,9 +35,8 @@ pub async fn ask(facts: MessageFacts<'_>, evaluation: &mut Evaluation) -> Result
         let recipients: BTreeSet<_> = indexes.iter().map(|&index| outcomes[index].given.plain()).collect();
         let Some(request) = request(facts, &outcomes[first].approvals, &recipients).await? else {
             for index in indexes {
-                outcomes[index]
-                    .trace
-                    .note(Kind::Fact, None, || "nobody but the author could approve, so it is held".into());
+                let trace = &mut outcomes[index].trace;
+                trace.note(Kind::Fact, None, || "nobody but the author could approve, so it is held".into());
             }
             continue;
         };

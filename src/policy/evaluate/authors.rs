@@ -10,10 +10,9 @@ use crate::directory::expansion::Expansion;
 use crate::message::{Field, Message, Position, Version, addresses};
 use crate::policy::facts::MessageFacts;
 use crate::policy::load::Policy;
-use crate::policy::resolve::{BareNames, expand, learn_domain};
+use crate::policy::resolve::{BareNames, expand, look_up_mailbox};
 use crate::smtp::address::Address;
 use crate::smtp::envelope::{Channel, MailFrom, RcptTo};
-use crate::smtp::reply::Reply;
 use crate::smtp::site::Mailbox;
 use crate::system::lookup::Lookup;
 use crate::text::escape::clip;
@@ -25,6 +24,19 @@ const WORDING_FIELDS: [&str; 3] = ["Subject", "Reply-To", "Content-Type"];
 /// author field after this many, is treated as not the user's own.
 const MAX_AUTHORS: usize = 8;
 
+/// What the tables are told of mail that a script sends. Such mail has no client.
+pub fn submission_by_script<'a>(mail: &'a MailFrom, channel: &'a Channel) -> Submission<'a> {
+    Submission {
+        client: None,
+        helo: "",
+        mail,
+        channel,
+        sender: &mail.sender,
+        has_read_first: false,
+        counts: Default::default(),
+    }
+}
+
 /// The FROM_ACCESS entry that would refuse, discard or hold mail that `owner` sent after a login. The table is asked
 /// once for each owner and message, since a probe can count against a throttle.
 pub async fn rule_against_sending(
@@ -35,20 +47,13 @@ pub async fn rule_against_sending(
         return Ok(known.clone());
     }
     let mail = MailFrom { sender: owner.clone(), login: Some(owner.plain()), ..MailFrom::default() };
-    let submission = Submission {
-        client: None,
-        helo: "",
-        mail: &mail,
-        channel: &evaluator.facts.context.policy.channels.after_login(&Channel::Internet),
-        sender: owner,
-        has_read_first: false,
-        counts: Default::default(),
-    };
+    let channel = evaluator.facts.context.policy.channels.after_login(&Channel::Internet);
+    let submission = submission_by_script(&mail, &channel);
     let mut tables = evaluator.services.get()?.tables(None);
     let mut trace = evaluator.facts.context.new_trace(Stage::Message);
     let SenderResult { response, handling, .. } = tables.sender(submission, Some(owner), &mut trace).await;
     let rule = match response.refusal {
-        Some(refusal) if refusal.reply == Reply::local_problem() => return Err(refusal.into()),
+        Some(refusal) if refusal.is_local_problem() => return Err(refusal.into()),
         Some(refusal) => Some(refusal.rule),
         None => handling.hold.or(handling.forced_for_all.map(|forced| forced.rule)),
     };
@@ -63,8 +68,9 @@ pub async fn rule_against_sending(
 /// user's own address.
 pub async fn for_notice(policy: &Policy, copy: &mut TargetCopy<'_>, given: &str) -> Result<String, Refusal> {
     // Only a public domain will do, because no DKIM signature can align with a domain such as `localhost`.
-    let is_public = |author: &Address| author.domain().contains('.') && !author.domain().starts_with('[');
-    if addresses::find_all(given).iter().all(is_public) && are_own(policy, copy, given).await? {
+    if addresses::find_all(given).iter().all(Address::has_public_domain)
+        && are_own(policy, copy, given).await?
+    {
         return Ok(given.into());
     }
     note_change(copy, given);
@@ -119,9 +125,9 @@ pub async fn for_version(
 
 /// Whether `version` differs from `before` in its body, Subject, Content-Type or Reply-To.
 pub fn is_reworded(message: &Message, version: &Version, before: &Version) -> bool {
-    let speaks = |field: &&Field| WORDING_FIELDS.iter().any(|name| field.is(name));
+    let is_wording = |field: &&Field| WORDING_FIELDS.iter().any(|name| field.is(name));
     !version.has_same_body(before)
-        || !version.fields(message).filter(speaks).eq(before.fields(message).filter(speaks))
+        || !version.fields(message).filter(is_wording).eq(before.fields(message).filter(is_wording))
 }
 
 fn note_change(copy: &mut TargetCopy<'_>, author: &str) {
@@ -145,8 +151,7 @@ async fn are_own(policy: &Policy, copy: &TargetCopy<'_>, value: &str) -> Result<
 
 async fn is_own(policy: &Policy, copy: &TargetCopy<'_>, address: &Address) -> Result<bool, Refusal> {
     let could_not_tell = || Refusal::local_problem(Rule::of(Source::Alias));
-    learn_domain(policy, address).await.map_err(|_| could_not_tell())?;
-    let mailbox = policy.site.mailbox(address);
+    let mailbox = look_up_mailbox(policy, address).await.map_err(|_| could_not_tell())?;
     if mailbox.key() == copy.target.mailbox.key() {
         return Ok(true);
     } else if !mailbox.is_local || policy.lists.find(&mailbox).is_some() {
@@ -154,7 +159,7 @@ async fn is_own(policy: &Policy, copy: &TargetCopy<'_>, address: &Address) -> Re
     }
     // The alias is looked up without the subaddress. `bob+x@` may be an alias for this user, but a reader would
     // still take the address for Bob's.
-    let plain = policy.site.mailbox(&Address::new(&mailbox.user, mailbox.envelope_address().domain()));
+    let plain = policy.site.mailbox(&mailbox.plain_envelope_address());
     match Box::pin(expand(policy, &RcptTo::to(plain.envelope_address()), &plain, BareNames::Primary)).await {
         Lookup::Found(alias) => Ok(is_own_alias(copy, &plain, &alias)),
         Lookup::Missing => Ok(false),

@@ -35,12 +35,11 @@ pub fn write(facts: MessageFacts<'_>, outcomes: &mut [Outcome]) -> Result<(), Re
             let content = delivery.version.without_header_edits();
             if !bodies.contains_key(&content) {
                 let is_large = content.base(facts.message).body.len() > 64 << 10;
-                let written = blocking::run_if(is_large, || with_banners(&content, facts.message)).map_err(
-                    |error| {
-                        lookup_failed(LookupKind::File, "a banner", error);
-                        Refusal::local_problem(Rule::of(Source::Spool))
-                    },
-                )?;
+                let written = blocking::run_if(is_large, || with_banners(&content, facts.message));
+                let written = written.map_err(|error| {
+                    lookup_failed(LookupKind::File, "a banner", error);
+                    Refusal::local_problem(Rule::of(Source::Spool))
+                })?;
                 bodies.insert(content.clone(), written.map(Arc::new));
             }
             let new = bodies[&content].as_deref();

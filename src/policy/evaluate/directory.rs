@@ -3,7 +3,7 @@
 use futures_util::future::BoxFuture;
 
 use crate::policy::load::Policy;
-use crate::policy::resolve::{BareNames, expand_until, learn_domain};
+use crate::policy::resolve::{BareNames, expand_until, look_up_mailbox};
 use crate::sieve::Directory;
 use crate::smtp::address::Address;
 use crate::smtp::envelope::RcptTo;
@@ -16,8 +16,8 @@ impl Directory for Policy {
         address: &'a Address,
     ) -> BoxFuture<'a, Result<Vec<Mailbox>, CouldNotTell>> {
         Box::pin(async move {
-            learn_domain(self, address).await?;
-            let (rcpt, mailbox) = (RcptTo::to(address), self.site.mailbox(address));
+            let mailbox = look_up_mailbox(self, address).await?;
+            let rcpt = RcptTo::to(address);
             let expansion =
                 expand_until(self, &rcpt, &mailbox, BareNames::Primary, &|_| false).await.known()?;
             Ok(expansion.map_or(vec![mailbox], |expansion| expansion.people().cloned().collect()))

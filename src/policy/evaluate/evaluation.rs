@@ -4,8 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::levels::Levels;
-use crate::message::CaptureFormat;
-use crate::message::{Field, Mail};
+use crate::message::{CaptureFormat, Field, Mail};
 use crate::policy::lists::Gates;
 use crate::policy::outcome::{Outcome, ScriptFailure};
 use crate::sieve::Notify;

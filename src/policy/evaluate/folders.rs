@@ -15,7 +15,6 @@ use crate::policy::resolve::direct_address;
 use crate::sieve::Fcc;
 use crate::smtp::address::Address;
 use crate::system::limits::Limit;
-use crate::system::lookup::Lookup;
 use crate::text::escape::clip;
 use crate::text::utf7;
 use crate::trace::{Level, Refusal, Rule, Source};
@@ -182,8 +181,9 @@ async fn filing_address<'a>(
     folder: &'a str,
 ) -> Result<FilingAddress<'a>, Refusal> {
     let (mailbox, channel) = (&copy.target.mailbox, &copy.target.channel);
-    let folder_address = policy.scripts.filing.address(&policy.site, mailbox, channel, level, folder);
-    if let Some(address) = reaching_owner(policy, copy, folder_address).await? {
+    if let Some(address) = policy.scripts.filing.address(&policy.site, mailbox, channel, level, folder)
+        && let Some(address) = reaching_owner(policy, copy, address).await?
+    {
         return Ok(FilingAddress::Folder(folder, address));
     }
     let asks_for_inbox = folder.eq_ignore_ascii_case(INBOX);
@@ -198,25 +198,19 @@ async fn filing_address<'a>(
     if mailbox.subaddress.is_none() || !overrules_sender {
         return Ok(FilingAddress::Unchanged);
     }
-    let plain = Address::new(&mailbox.user, mailbox.envelope_address().domain());
-    Ok(reaching_owner(policy, copy, Some(plain))
-        .await?
-        .map_or(FilingAddress::Unchanged, FilingAddress::Plain))
+    let plain = reaching_owner(policy, copy, mailbox.plain_envelope_address()).await?;
+    Ok(plain.map_or(FilingAddress::Unchanged, FilingAddress::Plain))
 }
 
-/// The address at which mail for `address` reaches the copy's owner. `None` if `address` is `None`, or if the
-/// MTA's aliases would take the mail to anyone else.
+/// The address at which mail for `address` reaches the copy's owner. `None` if the MTA's aliases would take the
+/// mail to anyone else.
 async fn reaching_owner(
     policy: &Policy,
     copy: &TargetCopy<'_>,
-    address: Option<Address>,
+    address: Address,
 ) -> Result<Option<Address>, Refusal> {
-    let Some(address) = address else { return Ok(None) };
-    match direct_address(policy, &copy.target.mailbox, address).await {
-        Lookup::Found(address) => Ok(Some(address)),
-        Lookup::Missing => Ok(None),
-        Lookup::CouldNotTell(_) => Err(Refusal::local_problem(Rule::of(Source::Alias))),
-    }
+    let found = direct_address(policy, &copy.target.mailbox, address).await;
+    found.known().map_err(|_| Refusal::local_problem(Rule::of(Source::Alias)))
 }
 
 /// Whether one copy for all these targets of an alias would show someone's folder to someone else.

@@ -48,11 +48,8 @@ pub fn add_resent_fields(
 
 /// Takes back the optional edits that would break a DKIM signature, in a copy that is redirected to another site.
 pub fn spare_signatures(copy: &mut TargetCopy<'_>, message: &Message) {
-    let Some((owner, target)) =
-        copy.arriving.redirector.as_ref().map(|owner| (owner, &copy.recipient.rcpt.address))
-    else {
-        return;
-    };
+    let Some(owner) = &copy.arriving.redirector else { return };
+    let target = &copy.recipient.rcpt.address;
     for delivery in &mut copy.outcome.deliveries {
         let resent =
             |version: &Version| version.prepended.iter().filter(|field| field.is("Resent-To")).count();
@@ -66,18 +63,14 @@ pub fn spare_signatures(copy: &mut TargetCopy<'_>, message: &Message) {
     }
 }
 
-pub fn has_been_round(message: &Message, owner: &Address, target: &Address) -> bool {
+/// Whether the header shows that `owner` has redirected the message to `target` before, or shows too many hops.
+pub fn is_in_a_loop(message: &Message, owner: &Address, target: &Address) -> bool {
     let has = |name, value: &str| {
         message.fields.iter().any(|field| field.is(name) && field.decoded().eq_ignore_ascii_case(value))
     };
     (has("Resent-From", &owner.text()) && has("Resent-To", &target.text()))
         || has(MARK, &mark(owner, target))
         || message.fields.iter().filter(|field| field.is("Received")).count() >= MAX_RECEIVED
-}
-
-/// Whether the sender is null or MAILER-DAEMON, which some MTAs use in place of the null sender for their bounces.
-pub fn may_be_bounce(sender: &Address) -> bool {
-    sender.is_null() || sender.local().eq_ignore_ascii_case("mailer-daemon")
 }
 
 /// Whether `text` has this address, and not just a longer one.
@@ -133,7 +126,7 @@ mod tests {
             (&[hop; 24], false),
             (&[hop; 25], true),
         ] {
-            assert_eq!(has_been_round(&message(fields, ""), &owner, &target), is_loop, "{fields:?}");
+            assert_eq!(is_in_a_loop(&message(fields, ""), &owner, &target), is_loop, "{fields:?}");
         }
     }
 

@@ -70,10 +70,8 @@ impl<'e> LetterWriter<'_, 'e, '_, '_> {
                 continue;
             }
             let mail = self.notification(&owner, &from, to, notify);
-            if let Some(letter) = self
-                .post(&format!("notification to {to}"), owner.clone(), to, mail, notify.fcc.as_ref())
-                .await?
-            {
+            let what = format!("notification to {to}");
+            if let Some(letter) = self.post(&what, owner.clone(), to, mail, notify.fcc.as_ref()).await? {
                 self.evaluator.evaluation.notifications.push(Notification { letter, notify: notify.clone() });
             }
         }

@@ -300,11 +300,8 @@ impl Levels {
     fn last_verdict(&self) -> Option<&'static str> {
         self.runs.iter().rev().find_map(|run| {
             let verdict = precedence::deciding_action(run.actions())?.0;
-            Some(if verdict == Verdict::Reject && run.effects()?.is_ereject {
-                "ereject"
-            } else {
-                verdict.name()
-            })
+            let is_ereject = verdict == Verdict::Reject && run.effects()?.is_ereject;
+            Some(if is_ereject { "ereject" } else { verdict.name() })
         })
     }
 

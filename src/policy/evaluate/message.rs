@@ -28,7 +28,7 @@ pub async fn from_header(facts: MessageFacts<'_>, trace: Trace) -> Option<Evalua
     let deadline = Instant::now() + PATIENCE_FOR_HEADER;
     let evaluating = pin!(evaluate(facts, ServicesAfterBody(None), deadline, trace));
     let evaluation = tokio::time::timeout_at(deadline.into(), evaluating).await.ok()??;
-    // Past the deadline a script may have been cut short, and the 451 for that would be needless.
+    // Past the deadline a script may have been cut short. That would give a 451, so we ask for the body instead.
     (Instant::now() < deadline).then_some(evaluation)
 }
 

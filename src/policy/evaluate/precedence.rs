@@ -39,9 +39,9 @@ pub struct Tables<'a> {
     pub has_capture: bool,
     /// A discard, jettison or drop for this target alone.
     pub for_target: Option<&'a Forced>,
-    /// One for all recipients that this target's own entry gives, and that the message has not taken over.
+    /// One for all recipients, from this target's own entry. It moves to the message when the recipient is accepted.
     pub for_all: Option<&'a Forced>,
-    /// One that the message as a whole carries.
+    /// One for all recipients, from FROM_ACCESS, a check or an accepted recipient's entry.
     pub for_message: Option<&'a Forced>,
 }
 
@@ -139,6 +139,16 @@ impl Winner {
             Self::Refusal(_) | Self::TableDrop(_) | Self::TableJettison(_) | Self::List | Self::Circle
         )
     }
+
+    /// Whether a table, a list or one of the site's scripts keeps the copy from being delivered.
+    pub fn is_sites_stop(&self) -> bool {
+        match self {
+            Self::Script { level, verdict, .. } => {
+                !level.is_users() && matches!(verdict, Verdict::Reject | Verdict::Discard | Verdict::Jettison)
+            }
+            other => !matches!(other, Self::Circle | Self::Nobody | Self::TooEarly),
+        }
+    }
 }
 
 impl Ruling {
@@ -170,20 +180,17 @@ pub fn decide(case: &Case<'_>, claims: &[Claim]) -> Ruling {
         }
         let level = claim.level;
         let bar = if is_overridden { Some(Bar::AllSending) } else { case.bar(level, is_stopped_by_site) };
-        ruling.bars.extend(bar.map(|bar| (index, bar)));
+        if let Some(bar) = bar {
+            ruling.bars.insert(index, bar);
+        }
         is_overridden |= claim.overrides;
         ruling.hold = ruling.hold.or_else(|| claim.holding_rule().cloned());
         ruling.wants_message |= claim.holding_rule().is_some() || claim.wants_message;
         match claim.stance {
             Stance::Gives(given) => {
-                if given.verdict == Verdict::Redirect && bar == Some(Bar::AllSending) {
-                    ruling.overruled.insert(index, "the redirect is no verdict, since it may not be made");
-                } else if given.verdict == Verdict::Reject && level.is_users() && bar == Some(Bar::AllSending)
+                if let Some(why) = reason_to_bar(level, given, bar)
+                    .or_else(|| reason_to_ignore(case, level, given, &ruling.winner))
                 {
-                    ruling
-                        .overruled
-                        .insert(index, "the reject is no verdict, since it would answer the sender");
-                } else if let Some(why) = reason_to_ignore(case, level, given, &ruling.winner) {
                     ruling.overruled.insert(index, why);
                 } else {
                     ruling.winner = Winner::Script { index, level, verdict: given.verdict };
@@ -254,6 +261,20 @@ fn winner_without_scripts(case: &Case<'_>) -> Winner {
     }
 }
 
+/// The reason why the verdict of `level` does not count, if it would send mail that `bar` forbids.
+fn reason_to_bar(level: Level, given: Given, bar: Option<Bar>) -> Option<&'static str> {
+    if bar != Some(Bar::AllSending) {
+        return None;
+    }
+    match given.verdict {
+        Verdict::Redirect => Some("the redirect is no verdict, since it may not be made"),
+        Verdict::Reject if level.is_users() => {
+            Some("the reject is no verdict, since it would answer the sender")
+        }
+        _ => None,
+    }
+}
+
 /// The reason why the verdict of `level` does not replace that of the `earlier` winner, if there is one.
 fn reason_to_ignore(case: &Case<'_>, level: Level, given: Given, earlier: &Winner) -> Option<&'static str> {
     let stopped_by = match earlier {
@@ -277,18 +298,7 @@ fn reason_to_ignore(case: &Case<'_>, level: Level, given: Given, earlier: &Winne
     }
 }
 
-impl Winner {
-    /// Whether a table, a list or one of the site's scripts keeps the copy from being delivered.
-    pub fn is_sites_stop(&self) -> bool {
-        match self {
-            Self::Script { level, verdict, .. } => {
-                !level.is_users() && matches!(verdict, Verdict::Reject | Verdict::Discard | Verdict::Jettison)
-            }
-            other => !matches!(other, Self::Circle | Self::Nobody | Self::TooEarly),
-        }
-    }
-}
-
+/// Like [`Winner::is_sites_stop`], but of the scripts only the system's count, and not a domain's.
 fn is_operators_stop(winner: &Winner) -> bool {
     match winner {
         Winner::Script { level, verdict, .. } => {

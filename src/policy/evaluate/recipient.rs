@@ -21,7 +21,7 @@ pub async fn evaluate(
 ) -> Result<(), Interrupt> {
     let front_gates = match recipient.refusal() {
         None if answers_approval(evaluator.facts, &recipient.mailbox) && !arriving.is_redirected() => {
-            // The answer is in the body.
+            // The answer is in the body. Asking for the services interrupts an evaluation that has only the header.
             evaluator.services.get()?;
             vec![evaluator.evaluation.gates.take_approvers_answer(evaluator.facts)?]
         }
@@ -39,9 +39,8 @@ pub async fn evaluate(
     let mut system_version = None;
     for target in &recipient.targets {
         take_turns(evaluator).await?;
-        let version =
-            through_own_gates(evaluator, recipient, target, behind_gates.as_ref().unwrap_or(arriving))
-                .await?;
+        let arriving = behind_gates.as_ref().unwrap_or(arriving);
+        let version = through_own_gates(evaluator, recipient, target, arriving).await?;
         system_version = system_version.or(version);
     }
 
@@ -116,16 +115,8 @@ async fn enter_gates(
     for mailbox in lists {
         let Some(address) = evaluator.facts.context.policy.lists.find(mailbox) else { continue };
         let (services, redirector) = (evaluator.services.get()?, arriving.redirector.as_ref());
-        ids.push(
-            Box::pin(evaluator.evaluation.gates.enter(
-                evaluator.facts,
-                services,
-                mailbox,
-                address,
-                redirector,
-            ))
-            .await?,
-        );
+        let gates = &mut evaluator.evaluation.gates;
+        ids.push(Box::pin(gates.enter(evaluator.facts, services, mailbox, address, redirector)).await?);
     }
     Ok(evaluator.evaluation.gates.in_order(ids))
 }

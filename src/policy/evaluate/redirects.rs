@@ -9,19 +9,19 @@ use super::authors;
 use super::copy::{Arriving, TargetCopy};
 use super::evaluation::Interrupt;
 use super::evaluator::Evaluator;
-use super::forwarding::{add_resent_fields, has_been_round, is_bounce_from, may_be_bounce};
+use super::forwarding::{add_resent_fields, is_bounce_from, is_in_a_loop};
 use super::levels::Levels;
 use super::screening::{Made, screen};
-use crate::access::{RecipientResult, Submission};
+use crate::access::RecipientResult;
 use crate::config::RedirectSender;
 use crate::message::Version;
+use crate::policy::automatic::may_be_bounce;
 use crate::policy::facts::{Context, MessageFacts, Recipient, Target};
 use crate::policy::quotas::redirects_hourly;
-use crate::policy::resolve::{BareNames, Reached, Resolution, fetch_scripts, learn_domain};
+use crate::policy::resolve::{BareNames, Reached, Resolution, fetch_scripts, look_up_mailbox};
 use crate::sieve::{Edits, Redirect};
 use crate::smtp::address::Address;
 use crate::smtp::envelope::{Channel, MailFrom, Parameters, RcptTo};
-use crate::smtp::reply::Reply;
 use crate::system::limits::Limit;
 use crate::trace::{Kind, Level, Refusal, Rule, Source, Stage};
 
@@ -105,7 +105,7 @@ pub async fn queue(
     // local mailboxes, `Arriving::chain` shows a loop for certain.
     let leaves_our_sight =
         recipient.targets.iter().any(|target| !target.mailbox.is_local || !target.is_person);
-    if leaves_our_sight && has_been_round(facts.message, &owner, &redirect.target) {
+    if leaves_our_sight && is_in_a_loop(facts.message, &owner, &redirect.target) {
         return Ok(Some(NotRedirected::Loop));
     }
     if leaves_our_sight && !level.is_system() && may_be_bounce(&facts.transaction.mail.sender) {
@@ -127,7 +127,7 @@ pub async fn queue(
     if let Some(rule) = check_users_edits(evaluator, copy, &request, &recipient, &mut arriving).await? {
         return Ok(Some(NotRedirected::Stopped(rule)));
     }
-    if level.is_users() && leaves_the_site(&recipient) && !is_within_the_hour(evaluator, copy).await? {
+    if level.is_users() && leaves_the_site(&recipient) && !is_within_hourly_limit(evaluator, copy).await? {
         return Ok(Some(NotRedirected::OverHourlyLimit));
     }
     set_envelope(facts.context, &mut arriving, redirect, &owner, &recipient);
@@ -177,7 +177,7 @@ fn leaves_the_site(recipient: &Recipient) -> bool {
 }
 
 /// Whether the user's hourly limit allows one more redirect to another site. If so, the redirect is counted.
-async fn is_within_the_hour(
+async fn is_within_hourly_limit(
     evaluator: &mut Evaluator<'_, '_>,
     copy: &TargetCopy<'_>,
 ) -> Result<bool, Interrupt> {
@@ -246,19 +246,9 @@ async fn resolve(
     let context = evaluator.facts.context;
     let tables = evaluator.services.get()?.tables(None);
     let mail = MailFrom { sender: owner.clone(), ..MailFrom::default() };
-    let submission = Submission {
-        client: None,
-        helo: "",
-        mail: &mail,
-        channel: &Channel::Intranet,
-        sender: owner,
-        has_read_first: false,
-        counts: Default::default(),
-    };
-    learn_domain(context.policy, &rcpt.address)
-        .await
-        .map_err(|_| Refusal::local_problem(Rule::of(Source::Alias)))?;
-    let mailbox = context.policy.site.mailbox(&rcpt.address);
+    let submission = authors::submission_by_script(&mail, &Channel::Intranet);
+    let mailbox = look_up_mailbox(context.policy, &rcpt.address).await;
+    let mailbox = mailbox.map_err(|_| Refusal::local_problem(Rule::of(Source::Alias)))?;
     let mut trace = context.new_trace(Stage::Message);
     trace.note(Kind::Fact, None, || format!("sent on by {owner}"));
     let first = evaluator.facts.transaction.recipients.first();
@@ -270,7 +260,7 @@ async fn resolve(
     match recipient.refusal() {
         // Only a failure of ours defers the message. A table's own 4xx may stand for weeks, and would
         // keep the other recipients waiting.
-        Some(refusal) if refusal.reply == Reply::local_problem() => Err(refusal.clone().into()),
+        Some(refusal) if refusal.is_local_problem() => Err(refusal.clone().into()),
         _ => Ok(recipient),
     }
 }

@@ -9,13 +9,13 @@ use crate::message::signatures::tag;
 use crate::message::{Field, addresses};
 use crate::policy::facts::MessageFacts;
 use crate::policy::outcome::{Addressing, Delivery, Outcome};
-use crate::policy::resolve::{is_logins_own, learn_domain};
+use crate::policy::resolve::{is_logins_own, look_up_mailbox};
 use crate::policy::services::Services;
 use crate::smtp::address::Address;
-use crate::text::names::ascii_domain;
+use crate::text::names::{ascii_domain, is_at_or_below};
 use crate::trace::{Kind, Refusal, Rule, Source};
 
-/// What a user has edited or redirected is not the site's own word, and gets no new signature.
+/// Whether the site's rules alone have changed the body. What a user has edited or redirected gets no new signature.
 fn is_rewritten_by_site(delivery: &Delivery) -> bool {
     delivery.version.is_rewritten() && !delivery.is_personal && delivery.addressing != Addressing::Redirected
 }
@@ -38,10 +38,8 @@ pub async fn renew(
     if !facts.message.fields.iter().any(is_authors) {
         return Ok(());
     }
-    learn_domain(facts.context.policy, &author)
-        .await
-        .map_err(|_| Refusal::local_problem(Rule::of(Source::Alias)))?;
-    if !facts.context.policy.site.mailbox(&author).is_local {
+    let mailbox = look_up_mailbox(facts.context.policy, &author).await;
+    if !mailbox.map_err(|_| Refusal::local_problem(Rule::of(Source::Alias)))?.is_local {
         return Ok(());
     }
     let is_genuine = is_genuine(facts, services.get()?, &author).await?;
@@ -67,13 +65,14 @@ pub async fn renew(
 }
 
 fn is_within(address: &Address, domain: &str) -> bool {
-    format!(".{}", ascii_domain(address.domain())).ends_with(&format!(".{}", ascii_domain(domain)))
+    is_at_or_below(&ascii_domain(address.domain()), &ascii_domain(domain))
 }
 
 fn only_author(facts: MessageFacts<'_>) -> Option<Address> {
     let fields = facts.message.fields.iter().filter(|field| field.is("From"));
     let mut authors = fields.flat_map(|field| addresses::find_all(&field.unfolded()));
-    authors.next().filter(|_| authors.next().is_none())
+    let first = authors.next()?;
+    if authors.next().is_none() { Some(first) } else { None }
 }
 
 /// Anyone can write a field that looks like a signature. So the login must own the From address, or else the signature

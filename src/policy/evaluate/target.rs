@@ -164,7 +164,9 @@ async fn capture_by_system_scripts(
         return Err(Interrupt::NeedsBody);
     }
     evaluator.evaluation.add_failures(&levels);
-    if let Some(refusal) = levels.deferral().filter(|_| !arriving.is_edited_by_user) {
+    if !arriving.is_edited_by_user
+        && let Some(refusal) = levels.deferral()
+    {
         return Err(refusal.into());
     }
     for (action, _) in levels.runs.iter().flat_map(LevelRun::actions) {

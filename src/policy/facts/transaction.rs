@@ -55,8 +55,10 @@ impl Transaction {
 
     /// The limits of FROM_ACCESS, if they may be higher than the site's.
     fn raised_limits(&self, config: &Config) -> Limits {
-        let set = self.result.limits.as_ref().filter(|_| config.access.raise_limits);
-        set.map(|set| set.limits).unwrap_or_default()
+        match &self.result.limits {
+            Some(set) if config.access.raise_limits => set.limits,
+            _ => Limits::default(),
+        }
     }
 
     /// The size of the largest body that is taken. A lower limit of FROM_ACCESS is checked apart, under its own rule.
@@ -64,7 +66,7 @@ impl Transaction {
         config.limits.message_size.0.max(self.raised_limits(config).bytes.unwrap_or(0))
     }
 
-    /// The same for the number of recipients.
+    /// The most recipients that are taken. Here too, a lower limit of FROM_ACCESS is checked apart.
     pub fn most_recipients(&self, config: &Config) -> usize {
         config.limits.recipients.max(self.raised_limits(config).recipients.unwrap_or(0) as usize)
     }

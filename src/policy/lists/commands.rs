@@ -86,11 +86,8 @@ async fn examine_one<'a>(
     }
     trace.note(Kind::Action, None, || format!("passes on: {}", command.shown()));
     let admission = examination.admission(&command.request, &decision);
-    match results
-        .allowed
-        .iter_mut()
-        .find(|batch| admission.can_join(&batch.admission) && batch.from == command.from)
-    {
+    let can_take_it = |batch: &&mut Batch| admission.can_join(&batch.admission) && batch.from == command.from;
+    match results.allowed.iter_mut().find(can_take_it) {
         Some(batch) => batch.lines += &command.line(),
         None => results.allowed.push(Batch { admission, from: command.from.clone(), lines: command.line() }),
     }

@@ -14,6 +14,7 @@ use crate::smtp::address::Address;
 use crate::smtp::site::Mailbox;
 use crate::state::client_key;
 use crate::system::lookup::Lookup;
+use crate::system::metrics::{LookupKind, lookup_failed};
 use crate::trace::{Kind, Refusal, Rule, Source, Stage};
 
 /// The rule that is named when the gate decides by itself, and not by one of the operator's rules.
@@ -23,11 +24,7 @@ pub const LIST: Rule = Rule::of(Source::List);
 const LARGE: u64 = 256 << 10;
 
 pub fn unreadable(error: io::Error) -> Refusal {
-    crate::system::metrics::lookup_failed(
-        crate::system::metrics::LookupKind::File,
-        "a message for a list",
-        error,
-    );
+    lookup_failed(LookupKind::File, "a message for a list", error);
     Refusal::local_problem(LIST)
 }
 
@@ -42,7 +39,7 @@ pub struct Examination<'a, 's> {
     pub author: Option<Person>,
     pub is_automatic: bool,
     pub is_redirected: bool,
-    /// Whether we failed to look up if a notice's recipient leads to a list. The message then gets a 451.
+    /// Whether a look-up could not tell if a notice's recipient leads to a list. The message then gets a 451.
     is_doubtful: bool,
     pub gate: Gate,
 }

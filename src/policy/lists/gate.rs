@@ -71,8 +71,10 @@ impl Gate {
     /// Gives an outcome the refusal or the discard of a gate that is shut.
     pub fn turn_away(&mut self, outcome: &mut Outcome) {
         match &self.stop {
-            Some(Stop::Refuse { rule, reason }) => outcome
-                .reject(Rejection { reply: Reply::refuse(reason), reason: reason.clone() }, rule.clone()),
+            Some(Stop::Refuse { rule, reason }) => {
+                let rejection = Rejection { reply: Reply::refuse(reason), reason: reason.clone() };
+                outcome.reject(rejection, rule.clone());
+            }
             Some(Stop::Discard(rule)) => outcome.decide(Verdict::Discard, rule.clone()),
             None => return,
         }

@@ -7,6 +7,7 @@ use super::approval::{APPROVE_WORD, ApprovalRequest};
 use super::examination::{Examination, LIST, unreadable};
 use super::gate::{Admission, Gate};
 use super::{commands, post};
+use crate::lists::post::first_text;
 use crate::lists::{ListAddress, Request, answer, command};
 use crate::message::Field;
 use crate::policy::automatic::{is_automatic_response, is_robot};
@@ -57,8 +58,7 @@ impl Gates {
         }
         let gate = examine(Examination::new(facts, services, mailbox, redirector), kind).await?;
         visits.insert(address, GateId(self.gates.len()));
-        self.gates.push(gate);
-        Ok(GateId(self.gates.len() - 1))
+        Ok(self.add(gate))
     }
 
     /// Adds a gate at which copies wait for a script's `approve`.
@@ -66,26 +66,27 @@ impl Gates {
         let mut gate = Gate::default();
         gate.is_reached = true;
         gate.admissions.push(Admission { rule, forward: None, rewritten: None, approval: Some(request) });
-        self.gates.push(gate);
-        AdmissionId { gate: GateId(self.gates.len() - 1), index: 0 }
+        AdmissionId { gate: self.add(gate), index: 0 }
     }
 
     /// Adds a gate that reads a message for which [`answers_approval`] is true.
     pub fn take_approvers_answer(&mut self, facts: MessageFacts<'_>) -> Result<GateId, Refusal> {
         let MessageFacts { context, transaction, message, .. } = facts;
-        let text = blocking::run(|| crate::lists::post::first_text(message, command::TEXT_LIMIT))
-            .map_err(unreadable)?;
+        let text = blocking::run(|| first_text(message, command::TEXT_LIMIT)).map_err(unreadable)?;
         let mut gate = Gate::new(context.new_trace(Stage::Message));
         if let Some(token) = answer::token(message, &text) {
             take_answer(&mut gate, is_automatic_response(&transaction.mail.sender, message), token, &text);
         }
-        self.gates.push(gate);
-        Ok(GateId(self.gates.len() - 1))
+        Ok(self.add(gate))
     }
 
     fn shut(&mut self, rule: Rule, reason: &str) -> GateId {
         let mut gate = Gate::default();
         gate.refuse(rule, reason);
+        self.add(gate)
+    }
+
+    fn add(&mut self, gate: Gate) -> GateId {
         self.gates.push(gate);
         GateId(self.gates.len() - 1)
     }
@@ -99,12 +100,8 @@ impl Gates {
         ids.dedup();
         if ids.iter().filter(|&&id| !self[id].is_open()).count() > 1 {
             // The lists would share one copy, so one list's approval would release it to the other list too.
-            return vec![
-                self.shut(
-                    LIST,
-                    "This address leads to several moderated lists. Please write to each of them.",
-                ),
-            ];
+            let reason = "This address leads to several moderated lists. Please write to each of them.";
+            return vec![self.shut(LIST, reason)];
         }
         ids
     }
@@ -138,9 +135,7 @@ impl IndexMut<GateId> for Gates {
 /// GLOBAL `access` rules, and then to the list's own rules.
 async fn examine<'a>(mut examination: Examination<'a, '_>, kind: ListAddress<'a>) -> Result<Gate, Refusal> {
     let MessageFacts { context, message, .. } = examination.facts;
-    let text = blocking::run_if(examination.is_large(), || {
-        crate::lists::post::first_text(message, command::TEXT_LIMIT)
-    });
+    let text = blocking::run_if(examination.is_large(), || first_text(message, command::TEXT_LIMIT));
     let text = text.map_err(unreadable)?;
     if let Some(token) = answer::token(message, &text) {
         take_answer(&mut examination.gate, examination.is_automatic, token, &text);

@@ -12,12 +12,13 @@ use crate::trace::Refusal;
 
 pub async fn examine<'a>(examination: &mut Examination<'a, '_>, list: &'a List) -> Result<(), Refusal> {
     let MessageFacts { context: Context { policy, now, .. }, transaction, message, .. } = examination.facts;
-    // After a redirect the script's owner counts as the author, so the DMARC result, which is about the original
-    // author, is not used.
-    let results = transaction.authentication.as_ref().filter(|_| !examination.is_redirected);
-    let verdict = results.map(|results| results.dmarc.verdict);
-    let login = transaction.mail.login.as_ref().filter(|_| !examination.is_redirected);
-    let login = login.map(|login| policy.site.mailbox_named(login).key());
+    // After a redirect the script's owner counts as the author. The DMARC result and the login are about the
+    // original author, so they are not used.
+    let (mut verdict, mut login) = (None, None);
+    if !examination.is_redirected {
+        verdict = transaction.authentication.as_ref().map(|results| results.dmarc.verdict);
+        login = transaction.mail.login.as_ref().map(|login| policy.site.mailbox_named(login).key());
+    }
     let has_own_from = match &examination.author {
         Some(author) if login.is_some() => is_logins_own(policy, transaction, &author.address).await,
         _ => Ok(false),

@@ -25,8 +25,9 @@ struct Declared {
 
 impl Channels {
     pub fn load(config: &Config, access: &Access, loader: &mut Loader) -> Self {
-        lint(config, access, loader);
-        let mut channels = Self { declared: Vec::new(), tables: tables_in_order(config, access) };
+        let tables = tables_in_order(config, access);
+        lint(config, access, &tables, loader);
+        let mut channels = Self { declared: Vec::new(), tables };
         for (channel, section) in &config.channel {
             let domains = Wildcards::of_names(&section.domains);
             channels.declared.push(Declared { channel: channel.clone(), section: section.clone(), domains });
@@ -72,14 +73,11 @@ impl Channels {
 
     pub fn by_port(&self, client: &Client) -> Option<Channel> {
         let is_chosen = |section: &ChannelSection| {
-            client
-                .server_port
-                .iter()
-                .chain(&client.port_behind_proxy)
-                .any(|port| section.ports.contains(port))
-                || client.daemon_name.as_ref().is_some_and(|name| {
-                    section.daemon_names.iter().any(|other| other.eq_ignore_ascii_case(name))
-                })
+            let has_port = |port: u16| section.ports.contains(&port);
+            let has_name = |name: &str| section.daemon_names.iter().any(|own| own.eq_ignore_ascii_case(name));
+            client.server_port.is_some_and(has_port)
+                || client.port_behind_proxy.is_some_and(has_port)
+                || client.daemon_name.as_deref().is_some_and(has_name)
         };
         self.declared.iter().find(|one| is_chosen(&one.section)).map(|one| one.channel.clone())
     }
@@ -92,11 +90,12 @@ impl Channels {
         trace: &mut Trace,
     ) -> Result<Option<Channel>, Refusal> {
         let section = self.section(entrance.as_ref().unwrap_or(&Channel::Internet));
-        if !section.and_then(|section| section.switchchannel).unwrap_or(entrance.is_none()) {
+        let may_switch = section.and_then(|section| section.switchchannel).unwrap_or(entrance.is_none());
+        if !may_switch {
             return Ok(entrance);
         }
         Ok(match self.by_table(tables, trace).await? {
-            // A table of tcp_local's lists the clients that stay where they arrive.
+            // A client that a table puts on tcp_local stays on the channel at which it arrived.
             None | Some(Channel::Internet) if entrance.is_some() => entrance,
             chosen => chosen,
         })
@@ -126,7 +125,7 @@ impl Channels {
         }
     }
 
-    /// What a client's channel spares it. `None` stands for tcp_local.
+    /// Which checks a client is spared because of its channel. `None` stands for tcp_local.
     pub fn trust(&self, channel: Option<&Channel>) -> Trust {
         let section = self.section(channel.unwrap_or(&Channel::Internet));
         Trust {
@@ -150,20 +149,20 @@ fn tables_in_order(config: &Config, access: &Access) -> Vec<(String, Channel)> {
         tables.extend(section.table.0.iter().map(|name| (name.clone(), channel.clone())));
     }
     let order = config.access.table_order.as_ref();
-    let place = |name: &str| order?.0.iter().position(|listed| listed == name);
+    let index_of = |name: &str| order?.0.iter().position(|listed| listed == name);
     if access.mappings.table(INTERNAL_IP).is_some()
         && tables.iter().all(|(name, _)| name != INTERNAL_IP)
-        && (order.is_none() || place(INTERNAL_IP).is_some())
+        && (order.is_none() || index_of(INTERNAL_IP).is_some())
     {
         tables.insert(0, (INTERNAL_IP.into(), Channel::Intranet));
     }
-    tables.sort_by_key(|(name, _)| place(name).unwrap_or(usize::MAX));
+    tables.sort_by_key(|(name, _)| index_of(name).unwrap_or(usize::MAX));
     tables
 }
 
 /// Names the settings of channels that cannot take effect.
-fn lint(config: &Config, access: &Access, loader: &mut Loader) {
-    let (flow, tables) = (access.flow(config, &mut loader.report), tables_in_order(config, access));
+fn lint(config: &Config, access: &Access, tables: &[(String, Channel)], loader: &mut Loader) {
+    let flow = access.flow(config, &mut loader.report);
     for listed in config.access.table_order.iter().flat_map(|order| &order.0) {
         if tables.iter().all(|(name, _)| name != listed) {
             let cause = format!("{listed} chooses no channel");

@@ -38,13 +38,11 @@ pub fn site(config: &Config, report: &mut Report) {
 
 /// Warns of meters that nothing uses. `names` are the meters that no table calls, which a system script may still use.
 pub fn unused_meters(config: &Config, names: &[String], scripts: &Scripts, report: &mut Report) {
-    for name in names.iter().filter(|name| !scripts.system_scripts().any(|script| script.may_use_meter(name)))
-    {
-        report.push(
-            config
-                .place(&["meter", name])
-                .warning("no callout uses this meter", "call it from a table, or remove it"),
-        );
+    for name in names {
+        if !scripts.system_scripts().any(|script| script.may_use_meter(name)) {
+            let place = config.place(&["meter", name]);
+            report.push(place.warning("no callout uses this meter", "call it from a table, or remove it"));
+        }
     }
 }
 
@@ -57,12 +55,9 @@ pub fn shared_scripts(config: &Config, site: &Site, report: &mut Report) {
     templates.extend(
         config.channel.iter().map(|(channel, own)| (vec!["channel", channel.name(), "filter"], &own.filter)),
     );
-    let has_editors = config.managesieve.is_some() || config.console.is_some();
     for (key, source) in templates {
-        let Some((source, Ok(template))) = source.as_ref().map(|source| (source, Template::parse(source)))
-        else {
-            continue;
-        };
+        let Some(source) = source else { continue };
+        let Ok(template) = Template::parse(source) else { continue };
         let (cause, cure) = if source.contains('*') && !names_directory(source) {
             (
                 "`*` is taken letter for letter; in Messaging Server it expands a group".into(),
@@ -81,7 +76,7 @@ pub fn shared_scripts(config: &Config, site: &Site, report: &mut Report) {
                 "`$M` is the user's part of the address here, and not their uid".into(),
                 "write `$U` if the two are the same; or else `$E`, with spare_attributes = [\"uid\"] under [ldap]".into(),
             )
-        } else if has_editors
+        } else if users_can_save_scripts(config)
             && key[0] == "sieve"
             && !template.tells_domains_apart(site)
             && site.may_have_namesakes()
@@ -124,6 +119,16 @@ fn in_our_notation(source: &str) -> Option<String> {
     (ours != source).then(|| format!("write \"{ours}\""))
 }
 
+fn users_can_save_scripts(config: &Config) -> bool {
+    config.managesieve.is_some() || config.console.is_some()
+}
+
+/// Whether `url` is an HTTP or HTTPS address without a path.
+fn is_site_address(url: &str) -> bool {
+    let Some(host) = url.strip_prefix("http://").or(url.strip_prefix("https://")) else { return false };
+    !host.is_empty() && !host.trim_end_matches('/').contains(['/', ' ', '\n', '\r'])
+}
+
 pub fn users_and_cluster(config: &Config, collections: &Collections, report: &mut Report) {
     let (accounts, has_tls) = (&config.accounts, config.tls.is_some());
     let mut error = |is_so: bool, key: &[&str], cause: &str, cure: &str| {
@@ -159,15 +164,8 @@ pub fn users_and_cluster(config: &Config, collections: &Collections, report: &mu
             !(section.listen.is_loopback() || (has_tls && section.tls)) && section.proxies.is_empty();
         let cure = "set `certificate` and `key` under [tls], or name the TLS proxy in `proxies`";
         error(is_exposed, &["console", "listen"], "passwords would cross the network in the clear", cure);
-        let is_url = |url: &String| {
-            ["http://", "https://"].iter().any(|scheme| {
-                url.strip_prefix(scheme).is_some_and(|host| {
-                    !host.is_empty() && !host.trim_end_matches('/').contains(['/', ' ', '\n', '\r'])
-                })
-            })
-        };
         error(
-            !section.url.iter().all(is_url),
+            !section.url.as_deref().is_none_or(is_site_address),
             &["console", "url"],
             "this is not a site's address",
             "write it as https://mail.example.org",
@@ -194,31 +192,22 @@ pub fn users_and_cluster(config: &Config, collections: &Collections, report: &mu
             "set `redis` and `postgres`",
         );
     }
-    let has_editors = config.managesieve.is_some() || config.console.is_some();
-    if config.tls.is_some()
+    let mut warn = |key: &[&str], cause, cure| report.push(config.place(key).warning(cause, cure));
+    if has_tls
         && config.console.as_ref().is_some_and(|console| console.tls && console.proxies.is_empty())
         && config.console_url().is_some_and(|url| url.starts_with("http://"))
     {
         let cause = "with [tls] the console speaks HTTPS, so links that start with http:// do not open";
-        report.push(
-            config
-                .place(&["console", "url"])
-                .warning(cause, "write https://, or set tls = false under [console]"),
-        );
+        warn(&["console", "url"], cause, "write https://, or set tls = false under [console]");
     }
-    for (channel, _) in config.channel.iter().filter(|(_, section)| has_editors && section.filter.is_some()) {
-        let place = config.place(&["channel", channel.name(), "filter"]);
-        report.push(
-            place.warning(
-                "on this channel, the scripts that users save are not run",
-                "use `user` under [sieve]",
-            ),
-        );
+    for (channel, section) in &config.channel {
+        if users_can_save_scripts(config) && section.filter.is_some() {
+            let cause = "on this channel, the scripts that users save are not run";
+            warn(&["channel", channel.name(), "filter"], cause, "use `user` under [sieve]");
+        }
     }
     if has_tls && config.managesieve.is_none() && !config.console.as_ref().is_some_and(|console| console.tls)
     {
-        report.push(
-            config.place(&["tls"]).warning("nothing uses this certificate", "add [managesieve] or [console]"),
-        );
+        warn(&["tls"], "nothing uses this certificate", "add [managesieve] or [console]");
     }
 }

@@ -62,13 +62,9 @@ impl Policy {
         let restrictions = Restrictions::load(&config, loader);
         let lists = Lists::load(&config, &site, loader);
         let channels = Channels::load(&config, &access, loader);
-        let alias_files: Vec<_> = config
-            .site
-            .aliases
-            .0
-            .iter()
-            .filter_map(|path| config.read(Some(path), TABLE_LIMIT, loader))
-            .collect();
+        let alias_paths = config.site.aliases.0.iter();
+        let alias_files: Vec<_> =
+            alias_paths.filter_map(|path| config.read(Some(path), TABLE_LIMIT, loader)).collect();
         let aliases = Aliases::parse(&alias_files, &mut loader.report);
         let virtusertable = config.read(config.site.virtusertable.as_ref(), TABLE_LIMIT, loader);
         let virtusertable = virtusertable.map(|file| VirtuserTable::parse(&file, &mut loader.report));

@@ -77,15 +77,11 @@ impl Scripts {
         };
         let mut channels = BTreeMap::new();
         for (channel, section) in &config.channel {
+            let key = ["channel", channel.name(), "filter"];
             let scripts = ChannelScripts {
                 source: system_script(&section.source_filter, loader),
                 destination: system_script(&section.destination_filter, loader),
-                user: Template::load(
-                    config,
-                    &["channel", channel.name(), "filter"],
-                    section.filter.as_ref(),
-                    loader,
-                ),
+                user: Template::load(config, &key, section.filter.as_ref(), loader),
             };
             channels.insert(channel.clone(), scripts);
         }
@@ -178,7 +174,7 @@ impl Scripts {
     pub fn may(&self, ability: impl Fn(&Abilities) -> bool) -> bool {
         self.templates().next().is_some()
             || self.library.collections.remote.is_some()
-            || self.households().is_some()
+            || self.households_in_ldap().is_some()
             || self.domains_in_ldap().is_some()
             || self.rules_folder.is_some()
             || self.system_scripts().any(|script| ability(&script.abilities))
@@ -188,18 +184,17 @@ impl Scripts {
     pub fn of_system(&self, levels: SystemLevels<'_>) -> Vec<LevelScript> {
         let mut scripts = Vec::new();
         let mut add = |level, script: Option<&Arc<Script>>| {
-            scripts
-                .extend(script.map(|script| LevelScript { level, script: Fetched::Script(script.clone()) }));
+            if let Some(script) = script {
+                scripts.push(LevelScript { level, script: Fetched::Script(script.clone()) });
+            }
         };
         if let Some(source) = levels.source {
             add(Level::System, self.system.as_ref());
             add(Level::SourceChannel, self.channels.get(source).and_then(|own| own.source.as_ref()));
         }
         if let Some(destination) = levels.destination {
-            add(
-                Level::DestinationChannel,
-                self.channels.get(destination).and_then(|own| own.destination.as_ref()),
-            );
+            let own = self.channels.get(destination);
+            add(Level::DestinationChannel, own.and_then(|own| own.destination.as_ref()));
         }
         for AttachedScript { source, rule } in levels.attached {
             scripts.push(LevelScript { level: Level::Attached, script: self.attached(source, rule) });
@@ -220,7 +215,9 @@ impl Scripts {
         let mut domain = Fetched::None;
         if let Some(template) = self.domain.as_ref().filter(applies) {
             domain = self.in_file(template, Level::Domain, site, mailbox).await;
-        } else if let Some(ldap) = self.domains_in_ldap().filter(|_| mailbox.is_local) {
+        } else if mailbox.is_local
+            && let Some(ldap) = self.domains_in_ldap()
+        {
             let text = Box::pin(ldap.domain_script(mailbox)).await.map(Some);
             let name = format!("{}/domain", mailbox.domain);
             domain = self.library.looked_up(&name, text, Privilege::Domain).unwrap_or(Fetched::None);
@@ -268,16 +265,17 @@ impl Scripts {
 
     /// The directory, if domains have their scripts there.
     pub fn domains_in_ldap(&self) -> Option<&Ldap> {
-        self.ldap.as_deref().filter(|_| self.has_domains_in_ldap)
+        if self.has_domains_in_ldap { self.ldap.as_deref() } else { None }
     }
 
-    fn households(&self) -> Option<&Ldap> {
+    fn households_in_ldap(&self) -> Option<&Ldap> {
         self.ldap.as_deref().filter(|ldap| ldap.settings.parental_controls.is_some())
     }
 
     async fn in_file(&self, template: &Template, level: Level, site: &Site, mailbox: &Mailbox) -> Fetched {
-        let Some(ldap) = self.ldap.as_ref().filter(|_| template.reads_entry()) else {
-            return self.library.for_mailbox(template, level, site, mailbox);
+        let ldap = match &self.ldap {
+            Some(ldap) if template.reads_entry() => ldap,
+            _ => return self.library.for_mailbox(template, level, site, mailbox),
         };
         match Box::pin(template.with_entry(ldap, mailbox)).await {
             Lookup::Found(template) => self.library.for_mailbox(&template, level, site, mailbox),
@@ -290,24 +288,20 @@ impl Scripts {
 
     /// The mailbox's household script from LDAP. `None` means that the caller should look for a script file instead.
     async fn household_in_ldap(&self, mailbox: &Mailbox) -> Option<Fetched> {
-        let text = Box::pin(self.households()?.household_script(mailbox)).await;
+        let text = Box::pin(self.households_in_ldap()?.household_script(mailbox)).await;
         self.library.looked_up(&format!("{mailbox}/household"), text.map(Some), Privilege::User)
     }
 
     fn attached(&self, source: &ScriptSource, rule: &Rule) -> Fetched {
         match source {
-            ScriptSource::Text(text) => self.library.in_entry(
-                &rule.at.as_ref().map(inline_name).unwrap_or_default(),
-                text,
-                Privilege::System,
-            ),
+            ScriptSource::Text(text) => {
+                let name = rule.at.as_ref().map(inline_name).unwrap_or_default();
+                self.library.in_entry(&name, text, Privilege::System)
+            }
             ScriptSource::File(path) => match self.library.file(path, Privilege::System) {
                 Fetched::None => {
-                    lookup_failed(
-                        LookupKind::Script,
-                        &path.to_string_lossy(),
-                        format!("{rule} attaches a script that does not exist"),
-                    );
+                    let why = format!("{rule} attaches a script that does not exist");
+                    lookup_failed(LookupKind::Script, &path.to_string_lossy(), why);
                     Fetched::CouldNotTell(format!("{} does not exist", path.display()))
                 }
                 fetched => fetched,
@@ -338,10 +332,7 @@ fn lint_upstream(config: &Config, report: &mut Report) {
         ));
     }
     if !(upstream.spam_certain > 0.0 && upstream.spam_certain.is_finite()) {
-        report.push(
-            config
-                .place(&["sieve", "upstream", "spam_certain"])
-                .error("this score is not above 0", "use one such as 10.0"),
-        );
+        let place = config.place(&["sieve", "upstream", "spam_certain"]);
+        report.push(place.error("this score is not above 0", "use one such as 10.0"));
     }
 }

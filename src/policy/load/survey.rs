@@ -57,20 +57,16 @@ impl Scripts {
         let Survey { personal, global, .. } = self.survey(config);
         let of_domains =
             self.domain_template().map(|template| files_of(template, config)).unwrap_or_default();
-        let files = personal
-            .iter()
-            .map(|path| (path, if of_domains.contains(path) { Privilege::Domain } else { Privilege::User }))
-            .chain(global.iter().map(|path| (path, Privilege::System)));
-        let compile = |(path, privilege): (&PathBuf, _)| {
-            let name = display_name(path);
-            let bytes = own_files::read(path, FILE_LIMIT, None).map_err(|error| unreadable(&name, &error));
-            let file = bytes.and_then(|bytes| TextFile::decode(name, bytes, report));
-            report
-                .take(file)
-                .and_then(|file| sieve::compile(file, privilege, config.sieve.reading(), report))
-                .map(Arc::new)
-        };
-        files.filter_map(compile).chain(self.system_scripts().cloned()).collect()
+        let mut scripts = Vec::new();
+        for path in &personal {
+            let privilege = if of_domains.contains(path) { Privilege::Domain } else { Privilege::User };
+            scripts.extend(compile_file(path, privilege, config, report));
+        }
+        for path in &global {
+            scripts.extend(compile_file(path, Privilege::System, config, report));
+        }
+        scripts.extend(self.system_scripts().cloned());
+        scripts
     }
 
     /// Checks the personal and global scripts. Their errors never stop the server, so they get a report of their own.
@@ -91,9 +87,7 @@ impl Scripts {
         }
         report
     }
-}
 
-impl Scripts {
     /// The users' script files whose owner can be told from the path, each with its owner and its template.
     fn owned_files(&self, config: &Config, site: &Site) -> Vec<(PathBuf, Mailbox, &Template)> {
         let mut owned = Vec::new();
@@ -111,12 +105,14 @@ impl Scripts {
 
     fn check_references(&self, config: &Config, scripts: &[Arc<Script>], report: &mut Report) {
         let (site, collections) = (config.to_site(), &self.library.collections);
-        let folders: HashMap<_, _> = (self.owned_files(config, &site).into_iter())
-            .filter(|_| collections.remote.is_none())
-            .filter_map(|(path, owner, _)| {
-                Some((display_name(&path), collections.files.collection(&site, &owner)?))
-            })
-            .collect();
+        let mut folders = HashMap::new();
+        if collections.remote.is_none() {
+            for (path, owner, _) in self.owned_files(config, &site) {
+                if let Some(folder) = collections.files.collection(&site, &owner) {
+                    folders.insert(display_name(&path), folder);
+                }
+            }
+        }
         let mut resolver = Resolver::new(&self.library);
         // Global scripts come last, because whether a cycle of includes is an error depends on the script where
         // it is entered, and each script is followed only once.
@@ -151,9 +147,11 @@ impl Scripts {
             }
             if path.is_symlink() && path.is_file() {
                 let own = self.library.collections.files.own_files(&site, &owner, Some(template));
-                let fault = own_files::read(&path, FILE_LIMIT, Some(&own)).err();
-                let fault = fault.filter(|error| error.kind() == own_files::NO_SCRIPT);
-                report.extend(fault.map(|error| unreadable(&display_name(&path), &error)));
+                if let Err(error) = own_files::read(&path, FILE_LIMIT, Some(&own))
+                    && error.kind() == own_files::NO_SCRIPT
+                {
+                    report.push(unreadable(&display_name(&path), &error));
+                }
             }
         }
     }
@@ -181,6 +179,20 @@ pub fn tests_before_the_scanner(
         )
     };
     scripts().iter().filter_map(|script| script.first(&Reference::Scanner)).map(warning).collect()
+}
+
+fn compile_file(
+    path: &Path,
+    privilege: Privilege,
+    config: &Config,
+    report: &mut Report,
+) -> Option<Arc<Script>> {
+    let name = display_name(path);
+    let bytes =
+        report.take(own_files::read(path, FILE_LIMIT, None).map_err(|error| unreadable(&name, &error)))?;
+    let decoded = TextFile::decode(name, bytes, report);
+    let file = report.take(decoded)?;
+    sieve::compile(file, privilege, config.sieve.reading(), report).map(Arc::new)
 }
 
 /// Whether two paths, read from their ends, have a name that is the same but for its letter case.

@@ -7,7 +7,7 @@ use crate::message::header::DELIVER_FIELD;
 use crate::policy::outcome::Route;
 use crate::spool::CopyState;
 use crate::text::diagnostic::Location;
-use crate::text::escape::Escaped;
+use crate::text::escape::{Escaped, clip};
 use crate::trace::{Source, Stage, Step};
 
 pub struct Explanation<'a>(pub &'a Report);
@@ -38,30 +38,25 @@ impl Display for Explanation<'_> {
             let answer = stage.reply.as_deref().unwrap_or(unrefused);
             let delay =
                 if stage.delay_ms > 0 { format!(" after {} ms", stage.delay_ms) } else { String::new() };
-            writeln!(
-                f,
-                "  {:<8}{subject}: {answer}{delay}{}",
-                stage.stage.name(),
-                by(stage.rule.unwrap_or(Source::Default), stage.at.as_ref())
-            )?;
-            stage.log.iter().try_for_each(|text| writeln!(f, "      logs: {}", Escaped(text)))?;
+            let rule = by(stage.rule.unwrap_or(Source::Default), stage.at.as_ref());
+            writeln!(f, "  {:<8}{subject}: {answer}{delay}{rule}", stage.stage.name())?;
+            for text in &stage.log {
+                writeln!(f, "      logs: {}", Escaped(text))?;
+            }
             steps(f, &stage.trace)?;
         }
         for recipient in &report.recipients {
-            writeln!(
-                f,
-                "  {}: {}{}",
-                Name(recipient),
-                Fate(recipient),
-                by(recipient.rule, recipient.at.as_ref())
-            )?;
+            let rule = by(recipient.rule, recipient.at.as_ref());
+            writeln!(f, "  {}: {}{rule}", Name(recipient), Fate(recipient))?;
             steps(f, &recipient.trace)?;
         }
-        report
-            .notices
-            .iter()
-            .try_for_each(|notice| writeln!(f, "  sends {} to {}", notice.what, notice.to))?;
-        report.script_errors.iter().try_for_each(|error| writeln!(f, "  script error: {}", Escaped(error)))
+        for notice in &report.notices {
+            writeln!(f, "  sends {} to {}", notice.what, notice.to)?;
+        }
+        for error in &report.script_errors {
+            writeln!(f, "  script error: {}", Escaped(error))?;
+        }
+        Ok(())
     }
 }
 
@@ -79,14 +74,16 @@ impl Display for Name<'_> {
     }
 }
 
-/// What becomes of one recipient's copy, without the rule behind it.
+/// What becomes of one recipient's copy, without the rule behind it. With `{:#}`, the outbox is not mentioned.
 pub struct Fate<'a>(pub &'a RecipientReport);
 
 impl Display for Fate<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let RecipientReport { recipient, verdict, reply, deliveries, folders, retained, .. } = self.0;
         f.write_str(verdict.name())?;
-        reply.iter().try_for_each(|reply| write!(f, ", {reply}"))?;
+        if let Some(reply) = reply {
+            write!(f, ", {reply}")?;
+        }
         for folder in folders.iter().filter(|folder| !folder.is_in_address) {
             write!(f, ", in {folder}")?;
         }
@@ -97,22 +94,23 @@ impl Display for Fate<'_> {
             if delivery.has_new_sender {
                 write!(f, ", from {}", delivery.sender)?;
             }
-            for (verb, fields) in [("adds", &delivery.added_headers), ("deletes", &delivery.deleted_headers)]
-            {
-                // The date is left out, because it would make two runs of the same redirect differ.
-                let lasting = fields.iter().filter(|field| !field.starts_with("Resent-Date:"));
-                let is_shown_as_folder =
-                    |field: &str| verb == "adds" && !folders.is_empty() && field.starts_with(DELIVER_FIELD);
-                lasting.filter(|field| !is_shown_as_folder(field)).try_for_each(|field| {
-                    write!(f, ", {verb} \"{}\"", Escaped(crate::text::escape::clip(field, 100)))
-                })?;
+            // The date is left out, because it would make two runs of the same redirect differ.
+            let is_date = |field: &str| field.starts_with("Resent-Date:");
+            for field in &delivery.added_headers {
+                let is_shown_as_folder = !folders.is_empty() && field.starts_with(DELIVER_FIELD);
+                if !is_date(field) && !is_shown_as_folder {
+                    write!(f, ", adds \"{}\"", Escaped(clip(field, 100)))?;
+                }
             }
-            f.write_str(if delivery.rewritten { ", rewritten" } else { "" })?;
-            f.write_str(if delivery.route == Route::Outbox && !f.alternate() {
-                ", by the outbox"
-            } else {
-                ""
-            })?;
+            for field in delivery.deleted_headers.iter().filter(|field| !is_date(field)) {
+                write!(f, ", deletes \"{}\"", Escaped(clip(field, 100)))?;
+            }
+            if delivery.rewritten {
+                f.write_str(", rewritten")?;
+            }
+            if delivery.route == Route::Outbox && !f.alternate() {
+                f.write_str(", by the outbox")?;
+            }
         }
         f.write_str(match retained {
             Some(CopyState::Waiting) => ", waiting",

@@ -23,10 +23,11 @@ impl std::str::FromStr for GivenClient {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let origin = parse_ip(text)
-            .map(|ip| Origin::Network(SocketAddr::new(ip, CLIENT_PORT)))
-            .or((text == "local").then_some(Origin::Command));
-        origin.map(Self).ok_or_else(|| format!("`{text}` is neither an IP address nor `local`"))
+        match parse_ip(text) {
+            Some(ip) => Ok(Self(Origin::Network(SocketAddr::new(ip, CLIENT_PORT)))),
+            None if text == "local" => Ok(Self(Origin::Command)),
+            None => Err(format!("`{text}` is neither an IP address nor `local`")),
+        }
     }
 }
 
@@ -66,12 +67,15 @@ fn path_and_parameters(text: &str) -> (&[u8], Parameters) {
 
 /// Takes `a@x, Bob <b@x>` as two recipients. One address, which may have parameters, stays as it is written.
 pub fn split_recipients(text: &str) -> Vec<String> {
-    let (found, is_path) = (addresses::find_all(text), text.starts_with('<') && text.contains("> "));
-    match found.len() {
-        _ if is_path || !text.contains([',', ' ']) => vec![text.into()],
-        0 => text.split(',').map(|name| name.trim().into()).collect(),
-        _ => found.iter().map(|address| address.text().into()).collect(),
+    let is_path = text.starts_with('<') && text.contains("> ");
+    if is_path || !text.contains([',', ' ']) {
+        return vec![text.into()];
     }
+    let found = addresses::find_all(text);
+    if found.is_empty() {
+        return text.split(',').map(|name| name.trim().into()).collect();
+    }
+    found.iter().map(|address| address.text().into()).collect()
 }
 
 impl Given {
@@ -147,11 +151,7 @@ impl Given {
         ] {
             let found = addresses_in(message, names);
             if !found.is_empty() {
-                return found
-                    .iter()
-                    .take(most)
-                    .map(|address| RcptTo::new(&address.path(), Parameters::default()))
-                    .collect();
+                return found.iter().take(most).map(RcptTo::to).collect();
             }
         }
         Vec::new()

@@ -197,7 +197,11 @@ impl Report {
         let action = match decision.disposition {
             Disposition::Accept => "accept",
             Disposition::Discard => "discard",
-            Disposition::Refuse(refusal) => Verdict::of_refusal(&answer.refusal.insert(refusal).reply).name(),
+            Disposition::Refuse(refusal) => {
+                let verdict = Verdict::of_refusal(&refusal.reply);
+                answer.refusal = Some(refusal);
+                verdict.name()
+            }
         };
         self.add_stage(Stage::Message, answer, &[], policy);
         if let Some(stage) = self.stages.last_mut() {

@@ -27,12 +27,8 @@ pub async fn replay(
         Mta::Unknown if policy.virtusertable.is_some() => Mta::Sendmail,
         given => given,
     };
-    if !report.add_stage(
-        Stage::Connect,
-        session.connect(Client { mta, ..client.clone() }).await,
-        recipients,
-        policy,
-    ) {
+    let answer = session.connect(Client { mta, ..client.clone() }).await;
+    if !report.add_stage(Stage::Connect, answer, recipients, policy) {
         return report;
     }
     session.helo(helo);

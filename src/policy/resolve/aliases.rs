@@ -100,6 +100,12 @@ pub async fn learn_domain(policy: &Policy, address: &Address) -> Result<(), Coul
     }
 }
 
+/// The mailbox of `address`, once [`learn_domain`] has looked up its domain.
+pub async fn look_up_mailbox(policy: &Policy, address: &Address) -> Result<Mailbox, CouldNotTell> {
+    learn_domain(policy, address).await?;
+    Ok(policy.site.mailbox(address))
+}
+
 /// An address at which the MTA delivers to `owner` alone, in the folder that `folder_address` names. Returns
 /// `Missing` if the MTA's aliases would send such mail to anyone else.
 pub async fn direct_address(policy: &Policy, owner: &Mailbox, folder_address: Address) -> Lookup<Address> {
@@ -147,21 +153,21 @@ pub async fn direct_address(policy: &Policy, owner: &Mailbox, folder_address: Ad
 /// `Found` if mail to this address reaches one person, who has that address, and nobody else. The person must be local, or
 /// in one of `filter_discard.digest_domains`.
 pub async fn is_personal_mailbox(policy: &Policy, address: &Address) -> Lookup<()> {
-    if let Err(CouldNotTell(why)) = learn_domain(policy, address).await {
-        return Lookup::CouldNotTell(why);
-    }
-    let mailbox = policy.site.mailbox(address);
+    let mailbox = match look_up_mailbox(policy, address).await {
+        Ok(mailbox) => mailbox,
+        Err(CouldNotTell(why)) => return Lookup::CouldNotTell(why),
+    };
     let relayed = &policy.config.filter_discard.digest_domains;
     let is_ours =
         mailbox.is_local || relayed.iter().any(|domain| unicode_domain(&domain.0) == mailbox.domain);
     if !is_ours || is_robot(address) || policy.lists.find(&mailbox).is_some() {
         return Lookup::Missing;
     }
+    let is_own = |member: &Member| member.is_person && member.mailbox.key() == mailbox.key();
     match expand(policy, &RcptTo::to(address), &mailbox, BareNames::Primary).await {
         Lookup::Missing => Lookup::Found(()),
-        alias => alias.and_then(|alias| {
-            let is_own = |member: &Member| member.is_person && member.mailbox.key() == mailbox.key();
-            (alias.can_be_split() && alias.members.iter().all(is_own)).then_some(()).into()
-        }),
+        Lookup::Found(alias) if alias.can_be_split() && alias.members.iter().all(is_own) => Lookup::Found(()),
+        Lookup::Found(_) => Lookup::Missing,
+        Lookup::CouldNotTell(why) => Lookup::CouldNotTell(why),
     }
 }

@@ -15,6 +15,7 @@ pub enum BareNames {
     Primary,
     /// The MTA has shown that the primary domain is one of the host's own.
     HostAndPrimary,
+    /// A bare name covers only the names of the host.
     Host,
 }
 

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use super::aliases::{expand, expand_until};
 use super::bare_names::BareNames;
-use crate::directory::expansion::Expansion;
+use crate::directory::expansion::{Expansion, Member};
 use crate::policy::load::Policy;
 use crate::smtp::envelope::RcptTo;
 use crate::smtp::site::Mailbox;
@@ -82,14 +82,10 @@ async fn is_another_name_for(
 
 /// The members of an alias, as names that can be compared. A pipe or a file goes by the name of its alias.
 fn members(alias: &Expansion) -> HashSet<String> {
-    let members = alias.members.iter();
-    members
-        .map(
-            |member| {
-                if member.is_person { member.mailbox.key().to_string() } else { member.mailbox.user.clone() }
-            },
-        )
-        .collect()
+    let name = |Member { mailbox, is_person, .. }: &Member| {
+        if *is_person { mailbox.key().to_string() } else { mailbox.user.clone() }
+    };
+    alias.members.iter().map(name).collect()
 }
 
 /// Returns `Found` if mail to `mailbox` would reach a mailing list. Mail that we write does not pass a list's
@@ -100,5 +96,9 @@ pub async fn leads_to_a_list(policy: &Policy, mailbox: &Mailbox) -> Lookup<()> {
     }
     let rcpt = RcptTo::to(mailbox.envelope_address());
     let lists = Box::pin(lists_behind(policy, &rcpt, mailbox, BareNames::Primary, Depth::All)).await;
-    lists.map(|lists| (!lists.is_empty()).then_some(())).into()
+    match lists {
+        Ok(lists) if lists.is_empty() => Lookup::Missing,
+        Ok(_) => Lookup::Found(()),
+        Err(CouldNotTell(why)) => Lookup::CouldNotTell(why),
+    }
 }

@@ -11,7 +11,9 @@ mod ownership;
 mod scripts;
 mod targets;
 
-pub use self::aliases::{direct_address, expand, expand_until, is_personal_mailbox, learn_domain};
+pub use self::aliases::{
+    direct_address, expand, expand_until, is_personal_mailbox, learn_domain, look_up_mailbox,
+};
 pub use self::bare_names::BareNames;
 pub use self::lists::leads_to_a_list;
 pub use self::other_names::{canonical_sender, on_the_way};

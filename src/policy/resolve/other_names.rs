@@ -31,8 +31,8 @@ pub async fn on_the_way(
     passed
 }
 
-/// The main address of a local sender: without a subaddress or a host's name, and for an alias with one local target,
-/// that target. `None` for any other sender.
+/// The main address of a local sender, which has no subaddress and is in the canonical domain. For an alias with one
+/// local target, it is that target's. `None` if the sender is not local.
 pub async fn canonical_sender(policy: &Policy, sender: &Address) -> Result<Option<Address>, CouldNotTell> {
     let mailbox = policy.site.mailbox(sender);
     if sender.is_null() || !mailbox.is_local {

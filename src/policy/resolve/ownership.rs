@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::aliases::{expand_until, learn_domain};
+use super::aliases::{expand_until, look_up_mailbox};
 use super::bare_names::BareNames;
 use crate::policy::facts::Transaction;
 use crate::policy::load::Policy;
@@ -18,7 +18,7 @@ pub async fn is_logins_own(
     address: &Address,
 ) -> Result<bool, CouldNotTell> {
     let own = mailboxes_of_login(policy, transaction).await?;
-    let mailbox = mailbox(policy, address).await?;
+    let mailbox = look_up_mailbox(policy, address).await?;
     if own.is_empty() || policy.lists.find(&mailbox).is_some() {
         return Ok(false);
     } else if own.contains(&mailbox.key()) {
@@ -26,7 +26,7 @@ pub async fn is_logins_own(
     }
     // The alias is looked up without the subaddress. `bob+x@` may be an alias for this login, but a reader would
     // still take the address for Bob's.
-    let alias = policy.site.mailbox(&Address::new(&mailbox.user, mailbox.envelope_address().domain()));
+    let alias = policy.site.mailbox(&mailbox.plain_envelope_address());
     let people = people_behind(policy, &alias, &own.iter().cloned().collect()).await?;
     if people.contains(&alias.key()) || !own.iter().any(|key| people.contains(key)) {
         return Ok(false);
@@ -56,15 +56,10 @@ async fn mailboxes_of_login(
     transaction: &Transaction,
 ) -> Result<Vec<MailboxKey>, CouldNotTell> {
     let Some(login) = &transaction.mail.login else { return Ok(Vec::new()) };
-    let as_given = mailbox(policy, &Address::from_path(login.as_bytes())).await?;
+    let as_given = look_up_mailbox(policy, &Address::from_path(login.as_bytes())).await?;
     let mut keys = vec![as_given.key(), policy.site.mailbox_named(login).key()];
     if let Some(author) = &transaction.author {
-        keys.push(mailbox(policy, author).await?.key());
+        keys.push(look_up_mailbox(policy, author).await?.key());
     }
     Ok(keys)
-}
-
-async fn mailbox(policy: &Policy, address: &Address) -> Result<Mailbox, CouldNotTell> {
-    learn_domain(policy, address).await?;
-    Ok(policy.site.mailbox(address))
 }

@@ -180,18 +180,13 @@ async fn find_lists(
     bare_names: BareNames,
 ) -> Result<(), CouldNotTell> {
     let Recipient { rcpt, mailbox, targets, is_alias, can_be_split, lists, .. } = recipient;
-    let has_own_targets = *is_alias && *can_be_split;
-    *lists = lists_behind(
-        policy,
-        rcpt,
-        mailbox,
-        bare_names,
-        if has_own_targets { Depth::ToTargets } else { Depth::All },
-    )
-    .await?;
-    for target in targets.iter_mut().filter(|target| has_own_targets && target.mailbox.key() != mailbox.key())
-    {
-        if policy.lists.find(&target.mailbox).is_some() {
+    if !(*is_alias && *can_be_split) {
+        *lists = lists_behind(policy, rcpt, mailbox, bare_names, Depth::All).await?;
+        return Ok(());
+    }
+    *lists = lists_behind(policy, rcpt, mailbox, bare_names, Depth::ToTargets).await?;
+    for target in targets {
+        if target.mailbox.key() != mailbox.key() && policy.lists.find(&target.mailbox).is_some() {
             let given = RcptTo::to(target.mailbox.envelope_address());
             target.lists = lists_behind(policy, &given, &target.mailbox, bare_names, Depth::All).await?;
         }

@@ -14,8 +14,8 @@ use crate::protection::{Assessment, Passage};
 use crate::smtp::envelope::Channel;
 use crate::trace::{Kind, Refusal, Source, Trace};
 
-/// Whether the client is told of `refusal`. A gateway is still told what shows that it is wrongly set up: that we do
-/// not relay, or take no message of that size.
+/// Whether the client is told of `refusal`. A gateway is told of a temporary refusal, and of one that shows a fault
+/// in its own set-up: that we do not relay, or that the message is over our limits.
 pub fn is_told(transaction: &Transaction, refusal: &Refusal) -> bool {
     !transaction.is_by_gateway()
         || refusal.reply.is_temporary()

@@ -136,7 +136,7 @@ impl Session {
         self.setting.connection.helo = clip(name, LONGEST_HELO).into();
     }
 
-    /// Has mail come from `channel`, whoever the client is.
+    /// Sets the source channel, in place of the one that would be worked out from the client.
     pub fn name_channel(&mut self, channel: Option<Channel>) {
         self.setting.connection.named_channel = channel;
     }
