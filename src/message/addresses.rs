@@ -145,7 +145,9 @@ impl Parser {
     fn angle_addr(&mut self) -> Option<Address> {
         while self.eat('@') {
             self.domain()?;
-            (self.eat(',') || self.eat(':')).then_some(())?;
+            if !self.eat(',') && !self.eat(':') {
+                return None;
+            }
         }
         let words = self.words();
         let address = self.addr_spec(&words)?;
@@ -165,7 +167,9 @@ impl Parser {
                 addresses.push(self.addr_spec(&words)?);
             }
             in_group = in_group && !self.eat(';');
-            (self.eat(',') || self.0.peek().is_none()).then_some(())?;
+            if !self.eat(',') && self.0.peek().is_some() {
+                return None;
+            }
         }
         (!in_group).then_some(addresses)
     }
@@ -228,6 +232,7 @@ fn bare_addresses(tokens: &[Token]) -> impl Iterator<Item = Address> {
         else {
             return None;
         };
+        // In `a@b@c`, the domain of the first address is not the local part of a second.
         if previous_domain.replace(index + 2) == Some(index) {
             return None;
         }

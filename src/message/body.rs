@@ -78,6 +78,11 @@ impl Body {
         Ok(bytes.into())
     }
 
+    /// Whether `bytes` stand at the offset `at`.
+    pub(super) fn has_at(&self, at: u64, bytes: &[u8]) -> io::Result<bool> {
+        Ok(*self.read(at..at + bytes.len() as u64)? == *bytes)
+    }
+
     pub fn chunks(&self, range: Range<u64>) -> impl Iterator<Item = io::Result<Cow<'_, [u8]>>> {
         let end = range.end.min(self.len());
         (range.start..end).step_by(CHUNK).map(move |start| self.read(start..end.min(start + CHUNK as u64)))

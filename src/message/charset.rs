@@ -3,6 +3,10 @@
 use encoding_rs::{BIG5, EUC_KR, Encoding, GBK, ISO_2022_JP, SHIFT_JIS, UTF_8, WINDOWS_874, WINDOWS_1252};
 use mail_parser::decoders::charsets::map::charset_decoder;
 
+use super::base64_digits;
+
+pub const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
+
 /// A run of UTF-7 that is longer than this is cut.
 const LONGEST_RUN: usize = 64 << 10;
 
@@ -79,7 +83,7 @@ impl Decoder {
         let unshifted;
         let bytes = match self.charset {
             Charset::Web(_) => bytes,
-            Charset::Ibm850 => return by_mail_parser("ibm850", bytes),
+            Charset::Ibm850 => return decode_ibm850(bytes),
             Charset::Utf7 => return self.utf7(bytes, is_last),
             Charset::Iso2022Kr | Charset::Hz => {
                 unshifted = self.unshift(bytes);
@@ -123,13 +127,14 @@ impl Decoder {
     fn utf7(&mut self, bytes: &[u8], is_last: bool) -> String {
         let mut text = String::new();
         for &byte in bytes {
-            let is_digit = byte.is_ascii_alphanumeric() || byte == b'+' || byte == b'/';
-            if self.is_shifted && is_digit && self.pending.len() < LONGEST_RUN {
+            if self.is_shifted && base64_digits::is_digit(&byte) && self.pending.len() < LONGEST_RUN {
                 self.pending.push(byte);
             } else if self.is_shifted {
                 let is_plus = self.pending.is_empty();
                 text += &if is_plus { "+".into() } else { self.end_run() };
-                text.extend((byte != b'-').then_some(char::from(byte)));
+                if byte != b'-' {
+                    text.push(byte.into());
+                }
                 self.is_shifted = false;
             } else if byte == b'+' {
                 self.is_shifted = true;
@@ -141,13 +146,13 @@ impl Decoder {
     }
 
     fn end_run(&mut self) -> String {
-        let units = super::base64_digits::decode(&std::mem::take(&mut self.pending));
+        let units = base64_digits::decode(&std::mem::take(&mut self.pending));
         encoding_rs::UTF_16BE.decode_without_bom_handling(&units[..units.len() / 2 * 2]).0.into_owned()
     }
 }
 
-fn by_mail_parser(label: &str, bytes: &[u8]) -> String {
-    charset_decoder(label.as_bytes()).map_or_else(String::new, |decode| decode(bytes))
+fn decode_ibm850(bytes: &[u8]) -> String {
+    charset_decoder(b"ibm850").map_or_else(String::new, |decode| decode(bytes))
 }
 
 #[cfg(test)]

@@ -2,7 +2,7 @@
 
 use super::Mail;
 use super::body::crlf;
-use super::header::{Field, head_bytes};
+use super::header::{Field, LINE_LIMIT, head_bytes, parse_fields};
 use crate::system::clock::Time;
 use crate::text::hex::random_token;
 
@@ -47,21 +47,22 @@ impl Entity {
     /// Plain text, encoded if it has long lines or is not ASCII.
     pub fn text(text: &str) -> Self {
         let mut bytes = crlf(text);
-        let is_plain = |line: &str| line.len() <= 998 && line.chars().all(|c| matches!(c, ' '..='~' | '\t'));
+        let is_plain =
+            |line: &str| line.len() <= LINE_LIMIT && line.chars().all(|c| matches!(c, ' '..='~' | '\t'));
         let must_encode = !text.lines().all(is_plain);
         if must_encode {
             bytes = quoted_printable::encode(bytes);
         }
         let mut entity = Self::from_bytes("text/plain; charset=utf-8", bytes);
-        entity
-            .fields
-            .extend(must_encode.then(|| Field::structured("Content-Transfer-Encoding", "quoted-printable")));
+        if must_encode {
+            entity.fields.push(Field::structured("Content-Transfer-Encoding", "quoted-printable"));
+        }
         entity
     }
 
     /// A MIME part as someone wrote it. Of its fields only those of MIME are kept.
     pub fn parse(text: &[u8]) -> Self {
-        let (mut fields, start) = super::header::parse_fields(text);
+        let (mut fields, start) = parse_fields(text);
         fields.retain(is_content_field);
         Self { fields, content: Mail { head: crlf(&text[start..]), ..Mail::default() } }
     }

@@ -92,14 +92,22 @@ pub fn decode(text: &str) -> String {
                 run.bytes.extend(next.bytes)
             }
             (_, word) => {
-                run.take().inspect(|run| run.write_to(&mut out));
-                out += if is_adjacent { "" } else { before };
-                out += if word.is_some() { "" } else { "=?" };
+                if let Some(ended) = run.take() {
+                    ended.write_to(&mut out);
+                }
+                if !is_adjacent {
+                    out += before;
+                }
+                if word.is_none() {
+                    out += "=?";
+                }
                 run = word.map(|(_, next)| next);
             }
         }
     }
-    run.inspect(|run| run.write_to(&mut out));
+    if let Some(last) = run {
+        last.write_to(&mut out);
+    }
     out + rest
 }
 

@@ -3,12 +3,14 @@
 use std::borrow::Cow;
 use std::sync::OnceLock;
 
-use super::body::{push_crlf, without_line_end};
+use super::body::{first_line_length, push_crlf, without_line_end};
 use super::encoded_words;
+use crate::text::escape::clip;
 use crate::text::file::lenient_text;
 
-/// The longest line that RFC 5322 §2.1.1 allows, and the longest that it recommends.
-const LINE_LIMIT: usize = 998;
+/// The longest line that RFC 5322 §2.1.1 allows.
+pub(super) const LINE_LIMIT: usize = 998;
+/// The longest line that it recommends.
 const LINE_GOAL: usize = 78;
 
 /// The field that tells Dovecot of a folder.
@@ -71,10 +73,7 @@ impl Field {
     pub fn structured(name: &str, value: &str) -> Self {
         let room = LINE_LIMIT.saturating_sub(name.len() + 2);
         let value = one_line(value);
-        Self::folded(
-            name,
-            &words(&value).map(|word| crate::text::escape::clip(word, room)).collect::<String>(),
-        )
+        Self::folded(name, &words(&value).map(|word| clip(word, room)).collect::<String>())
     }
 
     fn folded(name: &str, value: &str) -> Self {
@@ -166,8 +165,7 @@ pub fn field_name(line: &[u8]) -> Option<&[u8]> {
 /// line that is no field starts the body.
 pub fn parse_fields(bytes: &[u8]) -> (Vec<Field>, usize) {
     let (mut fields, mut at) = (Vec::new(), 0);
-    let line_end =
-        |from: usize| memchr::memchr(b'\n', &bytes[from..]).map_or(bytes.len(), |end| from + end + 1);
+    let line_end = |from: usize| from + first_line_length(&bytes[from..]);
     loop {
         let mut end = line_end(at);
         let Some(name) = field_name(&bytes[at..end]) else {

@@ -45,7 +45,7 @@ const IBAN_LENGTHS: &[(usize, &str)] = &[
 
 pub struct Scanner<'a> {
     found: &'a mut Numbers,
-    /// The latest groups that nothing but gaps has parted.
+    /// The latest groups, with only spaces, dashes or dots between them.
     groups: VecDeque<Group>,
     open: Group,
 }
@@ -71,7 +71,9 @@ impl<'a> Scanner<'a> {
     pub fn take(&mut self, c: char) {
         match c {
             _ if c.is_ascii_alphanumeric() => {
-                self.open.text.extend((self.open.text.len() <= LONGEST_GROUP).then(|| c.to_ascii_uppercase()))
+                if self.open.text.len() <= LONGEST_GROUP {
+                    self.open.text.push(c.to_ascii_uppercase());
+                }
             }
             '０'..='９' => self.open.text.extend(char::from_digit(u32::from(c) - u32::from('０'), 10)),
             // A `>` starts each quoted line. U+FFFD is what a no-break space in an unknown character set becomes.
@@ -122,7 +124,9 @@ impl<'a> Scanner<'a> {
             } else {
                 continue;
             };
-            known.extend((known.len() < MAX_NUMBERS).then(|| joined(own)));
+            if known.len() < MAX_NUMBERS {
+                known.insert(joined(own));
+            }
             return self.groups.clear();
         }
     }
@@ -163,10 +167,11 @@ fn is_card(before: Option<&Group>, groups: &[Group]) -> bool {
     };
     // A number may be wrapped once. With more line ends in it, it is a column of smaller numbers.
     let is_column = groups[1..].iter().filter(|group| group.starts_a_line).count() > 1;
-    stands_alone && !is_column && groups.iter().all(is_digits) && {
-        let digits = joined(groups);
-        has_issuer(&digits) && passes_luhn(&digits)
+    if !stands_alone || is_column || !groups.iter().all(is_digits) {
+        return false;
     }
+    let digits = joined(groups);
+    has_issuer(&digits) && passes_luhn(&digits)
 }
 
 /// Whether a large card scheme has numbers of this length that start in this way.

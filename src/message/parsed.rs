@@ -24,17 +24,22 @@ pub struct Message {
     decoded: Mutex<Body>,
     /// The text extracted from HTML parts, end to end as in `decoded`.
     text: Mutex<Body>,
-    /// The results of the search for the files' properties, and of the one for card numbers and IBANs.
+    /// The result of the search for the files' properties.
     pub(super) facts: OnceLock<Stock>,
+    /// The result of the search for card numbers and IBANs.
     pub(super) numbers: OnceLock<Stock>,
 }
 
 impl Message {
     pub fn new(fields: Vec<Field>, body: Body) -> Self {
+        Self::with_shared_body(fields, Arc::new(body))
+    }
+
+    pub(super) fn with_shared_body(fields: Vec<Field>, body: Arc<Body>) -> Self {
         let (decoded, text) = (Mutex::new(body.sibling()), Mutex::new(body.sibling()));
         Self {
             fields,
-            body: Arc::new(body),
+            body,
             structure: OnceLock::new(),
             decoded,
             text,
@@ -84,8 +89,8 @@ impl Message {
     /// A part's content as a file saved from it would have it.
     pub fn saved(&self, part: &Part) -> io::Result<Body> {
         let mut file = self.body.sibling();
-        decode::content(self.source(part), part.content.clone(), part.transfer, None, &mut file)
-            .map(|()| file)
+        decode::content(self.source(part), part.content.clone(), part.transfer, None, &mut file)?;
+        Ok(file)
     }
 
     /// A part's content, decoded and in UTF-8.
@@ -106,13 +111,8 @@ impl Message {
     /// The character set that an HTML part names in a `meta` tag near its start.
     fn declared_charset(&self, part: &Part) -> io::Result<Option<Charset>> {
         let (mut front, start) = (self.body.sibling(), part.content.start);
-        decode::content(
-            self.source(part),
-            start..part.content.end.min(start + 2048),
-            part.transfer,
-            None,
-            &mut front,
-        )?;
+        let range = start..part.content.end.min(start + 2048);
+        decode::content(self.source(part), range, part.transfer, None, &mut front)?;
         Ok(html::declared_label(&front.read(front.all())?).and_then(|label| Charset::named(&label)))
     }
 

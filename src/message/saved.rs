@@ -49,10 +49,10 @@ pub struct Messages {
 
 impl Messages {
     pub fn open(path: &Path, limit: u64) -> Result<Self> {
-        match path == Path::new("-") {
-            true => Self::new(Box::new(io::stdin().lock()), limit),
-            false => Self::new(Box::new(BufReader::new(File::open(path)?)), limit),
+        if path == Path::new("-") {
+            return Self::new(Box::new(io::stdin().lock()), limit);
         }
+        Self::new(Box::new(BufReader::new(File::open(path)?)), limit)
     }
 
     pub fn new(mut reader: Box<dyn BufRead>, limit: u64) -> Result<Self> {
@@ -106,9 +106,8 @@ impl Messages {
                 break;
             }
             blank = if line.trim_ascii().is_empty() { line.len() } else { 0 };
-            let is_quoted = self.is_mbox
-                && line[line.iter().take_while(|&&byte| byte == b'>').count()..].starts_with(b"From ")
-                && line[0] == b'>';
+            let quotes = line.iter().take_while(|&&byte| byte == b'>').count();
+            let is_quoted = self.is_mbox && quotes > 0 && line[quotes..].starts_with(b"From ");
             if bytes.len() as u64 <= self.limit {
                 bytes.extend_from_slice(&line[usize::from(is_quoted)..]);
             } else if !self.is_mbox {

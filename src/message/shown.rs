@@ -1,7 +1,7 @@
 //! What a mail program shows of a message: its text, and a list of its attachments.
 
 use super::mime::Part;
-use super::{Message, attachments, header};
+use super::{ContentType, Message, attachments, header};
 use crate::text::escape::clip;
 use crate::text::file::lenient_text;
 
@@ -46,7 +46,7 @@ impl Reader<'_> {
                 children.first().and_then(|&child| header::find(&self.parts[child].fields, "Subject"));
             let subject = subject.map_or("", |subject| clip(subject.decoded(), 200));
             shown.attachments.push(format!("a forwarded message “{subject}”"));
-        } else if is_for_reading(part) && !attachments::is_attachment(fields) {
+        } else if is_for_reading(content_type) && !attachments::is_attachment(fields) {
             self.read_text(part, shown);
         } else {
             let name = attachments::of_part(fields).into_iter().next();
@@ -79,14 +79,15 @@ impl Reader<'_> {
         };
         let text = lenient_text(&bytes[..whole]);
         shown.is_cut |= bytes.len() > room;
-        if !clip(&text, room).trim().is_empty() {
-            shown.text += clip(&text, room).trim();
+        let text = clip(&text, room).trim();
+        if !text.is_empty() {
+            shown.text += text;
             shown.text += "\n\n";
         }
     }
 }
 
-fn is_for_reading(Part { content_type, .. }: &Part) -> bool {
+fn is_for_reading(content_type: &ContentType) -> bool {
     content_type.is("text", "plain") || content_type.is_html() || content_type.kind == "multipart"
 }
 

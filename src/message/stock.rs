@@ -4,14 +4,16 @@ use std::collections::{BTreeSet, HashSet};
 
 use crate::text::named_enum;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Property {
-    Name,
-    /// The number of bytes, after decoding and unpacking.
-    Size,
-    /// The media type that the content has, whatever the name says.
-    Type,
-    Kind,
+named_enum! {
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+    pub enum Property {
+        Name = "name",
+        /// The number of bytes, after decoding and unpacking.
+        Size = "size",
+        /// The media type that the content has, whatever the name says.
+        Type = "type",
+        Kind = "kind",
+    }
 }
 
 named_enum! {

@@ -96,9 +96,7 @@ impl Version {
             fields.retain(|field| !is_of_mime(&field));
             fields.extend(new.fields.iter().filter(is_of_mime).cloned());
         }
-        let mut message = Message::new(fields, new.body.sibling());
-        message.body = new.body.clone();
-        Self::rewritten(message)
+        Self::rewritten(Message::with_shared_body(fields, new.body.clone()))
     }
 
     pub fn is_original(&self) -> bool {
@@ -126,6 +124,10 @@ impl Version {
         self.prepended.iter().chain(kept.map(|(_, field)| field)).chain(&self.appended)
     }
 
+    pub fn added_fields(&self) -> impl Iterator<Item = &Field> + Clone {
+        self.prepended.iter().chain(&self.appended)
+    }
+
     pub fn add(&mut self, field: Field, position: Position) {
         match position {
             Position::First => self.prepended.insert(0, field),
@@ -140,12 +142,11 @@ impl Version {
 
     /// Puts `field` in the place of the first Subject, which is at `position` in [`Self::fields`].
     pub fn tag_subject(&mut self, original: &Message, position: Option<usize>, field: Field) {
-        let (deleted, old) = (
-            self.deleted.clone(),
-            position.and_then(|position| self.fields(original).nth(position)).cloned(),
-        );
+        let deleted_before = self.deleted.clone();
+        let old = position.and_then(|position| self.fields(original).nth(position)).cloned();
         self.delete(original, &position.into_iter().collect());
-        let index = self.deleted.difference(&deleted).next().copied();
+        // The old Subject's index in the original. It has none if a script had added it.
+        let index = self.deleted.difference(&deleted_before).next().copied();
         self.tagged = match self.tagged.take() {
             Some(earlier) if Some(&earlier.field) == old.as_ref() => {
                 Some(Tagged { field: field.clone(), ..earlier })
@@ -195,16 +196,13 @@ impl Version {
     }
 
     pub fn size(&self, original: &Message) -> u64 {
-        let head: usize = self.fields(original).map(|field| field.bytes().len() + 2).sum();
-        head as u64 + 2 + self.base(original).body.len()
+        let head: u64 = self.fields(original).map(Field::size).sum();
+        head + 2 + self.base(original).body.len()
     }
 
     /// This version as a message of its own, whose parts follow from the edited header.
     pub fn to_message(&self, original: &Message) -> Message {
-        let body = &self.base(original).body;
-        let mut message = Message::new(self.fields(original).cloned().collect(), body.sibling());
-        message.body = body.clone();
-        message
+        Message::with_shared_body(self.fields(original).cloned().collect(), self.base(original).body.clone())
     }
 
     /// The bytes of this version, with the field `top`, if given, added as the first of the header.

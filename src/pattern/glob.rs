@@ -49,9 +49,11 @@ impl Glob {
         let mut stretches = self.0.split(|symbol| *symbol == Symbol::Star).enumerate().peekable();
         while let Some((index, stretch)) = stretches.next() {
             let Some(latest) = value.len().checked_sub(stretch.len()) else { return Ok(None) };
+            // The last stretch must end the value, and the first must start it.
             let first = if stretches.peek().is_none() { latest.max(at) } else { at };
+            let last = if index == 0 { 0 } else { latest };
             let mut found = None;
-            for start in first..=if index == 0 { 0 } else { latest } {
+            for start in first..=last {
                 let agreeing = stretch
                     .iter()
                     .zip(&value[start..])

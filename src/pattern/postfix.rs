@@ -24,7 +24,7 @@ pub enum Syntax {
     Perl,
 }
 
-/// Splits off the pattern and its flags. Any character can be the delimiter.
+/// Splits `text` into the pattern, its flags and the rest. Any character can be the delimiter.
 pub fn split(text: &str) -> Option<(&str, &str, &str)> {
     let mut chars = text.char_indices();
     let (_, delimiter) = chars.next().filter(|(_, c)| !c.is_alphanumeric())?;

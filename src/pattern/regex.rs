@@ -138,11 +138,8 @@ impl Stream {
         if self.state.is_tagged() {
             return Ok(self.state.is_match());
         }
-        Ok(self
-            .automaton
-            .next_eoi_state(&mut self.cache, self.state)
-            .map_err(Unfinished::too_complex)?
-            .is_match())
+        let end = self.automaton.next_eoi_state(&mut self.cache, self.state);
+        Ok(end.map_err(Unfinished::too_complex)?.is_match())
     }
 }
 
@@ -201,7 +198,11 @@ impl Regex {
             ));
         } else if worst > SHORT_SEARCH {
             let mut stream = self.stream(work)?;
-            if !stream.feed(value, work)?.map_or_else(|| stream.finish(), Ok)? {
+            let is_match = match stream.feed(value, work)? {
+                Some(is_match) => is_match,
+                None => stream.finish()?,
+            };
+            if !is_match {
                 return Ok(None);
             }
             work.spend(finding_groups)?;

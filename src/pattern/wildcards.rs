@@ -23,10 +23,8 @@ impl Wildcards {
         let patterns: Vec<_> = patterns.into_iter().collect();
         let mut filed = HashMap::<&str, Vec<usize>>::new();
         for (index, pattern) in patterns.iter().enumerate() {
-            filed
-                .entry(pattern.split('*').max_by_key(|stretch| stretch.len()).unwrap_or_default())
-                .or_default()
-                .push(index);
+            let longest = pattern.split('*').max_by_key(|stretch| stretch.len()).unwrap_or_default();
+            filed.entry(longest).or_default().push(index);
         }
         let mut always = filed.remove("").unwrap_or_default();
         let (stretches, by_stretch): (Vec<_>, Vec<_>) = filed.into_iter().unzip();
@@ -69,9 +67,12 @@ pub fn covers(pattern: &str, text: &[u8]) -> bool {
     let Some((first, rest)) = pattern.split_once('*') else { return pattern.as_bytes() == text };
     let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
     let between = text.strip_prefix(first.as_bytes()).and_then(|text| text.strip_suffix(last.as_bytes()));
-    let after =
-        |text, stretch: &str| memmem::find(text, stretch.as_bytes()).map(|at| &text[at + stretch.len()..]);
-    between.and_then(|text| middle.split('*').try_fold(text, after)).is_some()
+    let Some(mut rest) = between else { return false };
+    for stretch in middle.split('*') {
+        let Some(at) = memmem::find(rest, stretch.as_bytes()) else { return false };
+        rest = &rest[at + stretch.len()..];
+    }
+    true
 }
 
 #[cfg(test)]

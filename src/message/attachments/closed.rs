@@ -56,7 +56,7 @@ pub fn is_named_like_one(name: &str) -> bool {
 /// Why the file cannot be listed, if it is such an archive.
 pub fn reason(name: &str, file: &Body) -> io::Result<Option<&'static str>> {
     for &(at, mark, why) in MARKS {
-        if *file.read(at..at + mark.len() as u64)? == *mark {
+        if file.has_at(at, mark)? {
             return Ok(Some(why));
         }
     }

@@ -37,14 +37,18 @@ pub fn list(search: &mut Search<'_>, container: Container<'_>, inner: &mut Inner
         };
         match &*entry.name().to_ascii_lowercase() {
             "_vba_project" | "_vba_project_cur" => search.note_kind(Kind::Macro),
-            "encryptedpackage" | "encryptedsummary" => office::note_encrypted(search, name),
+            "encryptedpackage" | "encryptedsummary" => search.note_encrypted(name),
             "workbook" | "book" if !search.seeks_numbers() => {
                 media_type = "application/vnd.ms-excel";
-                extract(search)?.map(|stream| office::excel(search, name, &stream)).transpose()?;
+                if let Some(stream) = extract(search)? {
+                    office::excel(search, name, &stream)?;
+                }
             }
             "powerpoint document" if !search.seeks_numbers() => {
                 media_type = "application/vnd.ms-powerpoint";
-                extract(search)?.map(|stream| office::powerpoint(search, name, &stream)).transpose()?;
+                if let Some(stream) = extract(search)? {
+                    office::powerpoint(search, name, &stream)?;
+                }
             }
             "worddocument" => {
                 media_type = "application/msword";

@@ -23,6 +23,7 @@ pub use self::names::of_part;
 pub use self::search::Goal;
 use self::search::{Container, Found, Search, each_mark, may_hold_files};
 use super::body::Body;
+use super::charset::BYTE_ORDER_MARK;
 use super::mime::MimeError;
 use super::numbers::Scanner;
 use super::stock::{Kind, Stock};
@@ -81,10 +82,10 @@ fn in_message(search: &mut Search<'_>, message: &Message, depth: usize) -> io::R
             search.part = index;
         }
         let fields = message.fields_of(index, part);
-        for subject in
-            fields.iter().filter(|field| field.is("Subject") && search.seeks_numbers()).collect::<Vec<_>>()
-        {
-            Scanner::new(&mut search.numbers).read(&format!("{}\n", subject.decoded()));
+        if search.seeks_numbers() {
+            for subject in fields.iter().filter(|field| field.is("Subject")) {
+                Scanner::new(&mut search.numbers).read(&format!("{}\n", subject.decoded()));
+            }
         }
         let mut names = of_part(fields);
         if part.stray.end.saturating_sub(part.stray.start) > LONGEST_HEAD {
@@ -129,7 +130,6 @@ fn examine(search: &mut Search<'_>, file: &Body) -> io::Result<()> {
 
 fn in_file(search: &mut Search<'_>, container: Container<'_>) -> io::Result<()> {
     let Container { name, file, depth } = container;
-    let has = |at: u64, mark: &[u8]| file.read(at..at + mark.len() as u64).map(|bytes| *bytes == *mark);
     let is_named = |ending| names::ends_with_any(name, &[ending]);
     let inner = &mut |search: &mut Search<'_>, name: &str, file: &Body| {
         examine(search, file)?;
@@ -140,23 +140,23 @@ fn in_file(search: &mut Search<'_>, container: Container<'_>) -> io::Result<()> 
         Ok(())
     };
     // `banned_attachments` is documented to take a 7z or a RAR for unlisted, so only a search with a goal opens one.
-    if search.goal.is_some() && has(0, seven_zip::MARK)? {
+    if search.goal.is_some() && file.has_at(0, seven_zip::MARK)? {
         return seven_zip::list(search, container, inner);
-    } else if search.goal.is_some() && has(0, rar::MARK)? {
+    } else if search.goal.is_some() && file.has_at(0, rar::MARK)? {
         return rar::list(search, container, inner);
-    } else if search.goal.is_some() && has(0, recognise::COMPOUND)? {
+    } else if search.goal.is_some() && file.has_at(0, recognise::COMPOUND)? {
         return compound::list(search, container, inner);
     } else if let Some(why) = closed::reason(name, file)? {
         search.note_kind(Kind::Archive);
         search.give_up(name, why);
     }
-    let is_zip = has(0, b"PK\x03\x04")? || (is_named(".zip") && file.len() > 0);
+    let is_zip = file.has_at(0, b"PK\x03\x04")? || (is_named(".zip") && file.len() > 0);
     if is_zip {
         zip::list(search, container, inner)?;
     }
-    if has(0, tnef::MARK)? {
+    if file.has_at(0, tnef::MARK)? {
         tnef::list(search, container, inner)
-    } else if has(0, tar::GZIP_MARK)? {
+    } else if file.has_at(0, tar::GZIP_MARK)? {
         tar::unpack_gzip(search, container, inner)
     } else if tar::is_header(&file.read(0..tar::BLOCK)?) {
         tar::list(search, container, inner)
@@ -188,10 +188,11 @@ fn look_behind_other_bytes(search: &mut Search<'_>, name: &str, file: &Body) -> 
 
 fn saved_message(file: &Body) -> io::Result<Message> {
     let front = file.read(0..LONGEST_HEAD)?;
-    let mark = if front.starts_with(b"\xEF\xBB\xBF") { 3 } else { 0 };
-    let skipped = match front[mark..].starts_with(b"From ") {
-        true => memchr::memchr(b'\n', &front).map_or(0, |end| end + 1),
-        false => mark,
+    let mark = if front.starts_with(BYTE_ORDER_MARK) { BYTE_ORDER_MARK.len() } else { 0 };
+    let skipped = if front[mark..].starts_with(b"From ") {
+        memchr::memchr(b'\n', &front).map_or(0, |end| end + 1)
+    } else {
+        mark
     };
     let (fields, length) = header::parse_fields(&front[skipped..]);
     let mut body = file.sibling();

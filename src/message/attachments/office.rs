@@ -9,16 +9,11 @@ use crate::message::stock::Kind;
 /// The most records that are read of one stream.
 const MAX_RECORDS: usize = 200_000;
 
-pub fn note_encrypted(search: &mut Search<'_>, name: &str) {
-    search.note_kind(Kind::Encrypted);
-    search.give_up(name, "it is encrypted");
-}
-
 /// MS-DOC §2.5.2: a flag in the stream's header.
 pub fn word(search: &mut Search<'_>, name: &str, stream: &Body) -> io::Result<()> {
     const IS_ENCRYPTED: u64 = 0x0100;
     if number(&stream.read(10..12)?, 0, 2) & IS_ENCRYPTED != 0 {
-        note_encrypted(search, name);
+        search.note_encrypted(name);
     }
     Ok(())
 }
@@ -36,7 +31,7 @@ pub fn excel(search: &mut Search<'_>, name: &str, stream: &Body) -> io::Result<(
             _ if record.is_empty() => return Ok(()),
             END => return Ok(()),
             PASSWORD => {
-                note_encrypted(search, name);
+                search.note_encrypted(name);
                 return Ok(());
             }
             SHEET if number(&record, 9, 1) == MACRO_SHEET => search.note_kind(Kind::Macro),

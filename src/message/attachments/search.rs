@@ -39,7 +39,8 @@ pub struct Container<'a> {
 /// Searches a file that has been taken out of a container. It is given the file's name.
 pub type Inner<'a> = dyn FnMut(&mut Search<'_>, &str, &Body) -> io::Result<()> + 'a;
 
-/// What a search takes stock of. Such a search unpacks every file, and one for a name only what may hold others.
+/// What a search takes stock of. A search with a goal unpacks every file. A search for a name has no goal, and
+/// unpacks only the files that may hold others.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Goal {
     /// The name, size, type and kinds of each file.
@@ -64,14 +65,13 @@ pub struct Search<'a> {
 
 impl<'a> Search<'a> {
     pub fn new(is_wanted: &'a dyn Fn(&str) -> bool, goal: Option<Goal>) -> Self {
-        let (found, facts, numbers) = Default::default();
         Self {
             is_wanted,
             goal,
-            found,
+            found: Found::default(),
             part: 0,
-            facts,
-            numbers,
+            facts: BTreeSet::new(),
+            numbers: Numbers::default(),
             names: 0,
             name_bytes: 0,
             unpacked: 0,
@@ -108,6 +108,7 @@ impl<'a> Search<'a> {
         self.note(Property::Kind, kind.name());
     }
 
+    /// Notes a file's name, or in a search for a name, checks whether it is the one that is wanted.
     pub fn see(&mut self, name: &str) {
         if self.is_over() {
             return;
@@ -135,6 +136,11 @@ impl<'a> Search<'a> {
     pub fn give_up(&mut self, name: &str, why: &str) {
         self.note_kind(Kind::Unlisted);
         self.found.unlisted.get_or_insert_with(|| format!("{} cannot be listed: {why}", clip(name, 100)));
+    }
+
+    pub fn note_encrypted(&mut self, name: &str) {
+        self.note_kind(Kind::Encrypted);
+        self.give_up(name, "it is encrypted");
     }
 
     /// Gives up on a file that could be read, if it were not for one of our limits.

@@ -5,7 +5,6 @@ use std::io;
 use sevenz_rust2::{ArchiveReader, Error, Password};
 
 use super::search::{Container, Inner, Search};
-use crate::message::stock::Kind;
 
 pub const MARK: &[u8] = b"7z\xBC\xAF\x27\x1C";
 /// The most memory, in KiB, for an archive's directory or its dictionary. 7-Zip's strongest usual setting takes 64 MiB.
@@ -17,12 +16,9 @@ pub fn list(search: &mut Search<'_>, container: Container<'_>, inner: &mut Inner
     let listed = ArchiveReader::new_with_memory_limit(file.cursor(), Password::empty(), MEMORY).and_then(
         |mut archive| {
             archive.set_thread_count(1);
-            archive
-                .archive()
-                .files
-                .iter()
-                .filter(|entry| !entry.is_directory())
-                .for_each(|entry| search.see(entry.name()));
+            for entry in archive.archive().files.iter().filter(|entry| !entry.is_directory()) {
+                search.see(entry.name());
+            }
             archive.for_each_entries(|entry, packed| {
                 let visited = match search.extract(name, file, packed) {
                     Ok(Some(_)) if entry.is_directory() => Ok(()),
@@ -38,8 +34,7 @@ pub fn list(search: &mut Search<'_>, container: Container<'_>, inner: &mut Inner
     match listed {
         Ok(()) => {}
         Err(Error::UnsupportedCompressionMethod(method)) if method.contains("AES") => {
-            search.note_kind(Kind::Encrypted);
-            search.give_up(name, "it is encrypted");
+            search.note_encrypted(name);
         }
         Err(_) => search.give_up(name, "it is damaged, too large, or packed by a rare method"),
     }

@@ -10,13 +10,22 @@ pub const GZIP_MARK: &[u8] = b"\x1F\x8B\x08";
 /// The most bytes that are read of a gzip header, or of a tar record that holds a long name.
 const LONGEST_HEAD: u64 = 128 << 10;
 
+/// The offset of the byte that gives a record's type.
+const TYPE_FLAG: usize = 156;
+const DIRECTORY: u8 = b'5';
+const GNU_LONG_NAME: u8 = b'L';
+const PAX_HEADER: u8 = b'x';
+
 fn up_to_nul(bytes: &[u8]) -> &[u8] {
     bytes.split(|&byte| byte == 0).next().unwrap_or_default()
 }
 
 /// Whether `block` is a tar header. A right checksum is enough, because the oldest format has no `ustar` mark.
 pub fn is_header(block: &[u8]) -> bool {
-    let Some(written) = block.get(148..156).filter(|_| block.len() == BLOCK as usize) else { return false };
+    if block.len() != BLOCK as usize {
+        return false;
+    }
+    let written = &block[148..156];
     let sum = |bytes: &[u8]| bytes.iter().map(|&byte| u64::from(byte)).sum::<u64>();
     octal(written) == Some(sum(block) - sum(written) + 8 * u64::from(b' '))
         || block[257..].starts_with(b"ustar")
@@ -39,17 +48,17 @@ pub fn list(search: &mut Search<'_>, container: Container<'_>, inner: &mut Inner
             search.give_up(container.name, "it is damaged");
             break;
         };
-        if at + size > file.len() && head[156] != b'5' {
+        if at + size > file.len() && head[TYPE_FLAG] != DIRECTORY {
             search.give_up(container.name, "it is cut short");
         }
         let value = || file.read(at..at + size.min(LONGEST_HEAD));
-        match head[156] {
-            b'L' => long_name = Some(lenient_text(up_to_nul(&value()?)).into_owned()),
-            b'x' => {
+        match head[TYPE_FLAG] {
+            GNU_LONG_NAME => long_name = Some(lenient_text(up_to_nul(&value()?)).into_owned()),
+            PAX_HEADER => {
                 long_name =
                     lenient_text(&value()?).lines().find_map(|line| Some(line.split_once(" path=")?.1.into()))
             }
-            b'5' => long_name = None,
+            DIRECTORY => long_name = None,
             _ => {
                 let name = long_name.take().unwrap_or_else(|| lenient_text(up_to_nul(&head[..100])).into());
                 search.see(&name);
@@ -75,7 +84,7 @@ pub fn unpack_gzip(
     search.see(&inner_name);
     let (mut content, mut at) = (file.sibling(), 0);
     // Several streams may follow each other, each with eight bytes after it.
-    while *file.read(at..at + 3)? == *GZIP_MARK {
+    while file.has_at(at, GZIP_MARK)? {
         let (stored_name, length) = gzip_header(&file.read(at..at + LONGEST_HEAD)?);
         if let Some(stored_name) = stored_name {
             search.see(&stored_name);

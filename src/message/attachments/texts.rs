@@ -9,6 +9,7 @@ use super::recognise::is_text;
 use super::search::Search;
 use crate::message::Content;
 use crate::message::body::Body;
+use crate::message::charset::BYTE_ORDER_MARK;
 use crate::message::numbers::Scanner;
 
 /// The longest tag name, and the longest value of a cell, that is kept.
@@ -17,7 +18,7 @@ const LONGEST_WORD: usize = 40;
 /// Reads a file if it is text. Office files are zips of XML, so their members come here one by one.
 pub fn of_file(search: &mut Search<'_>, file: &Body) -> io::Result<()> {
     let front = file.read(0..1024)?;
-    if front.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(&front).starts_with(b"<?xml") {
+    if front.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&front).starts_with(b"<?xml") {
         let mut xml = Xml { scanner: Scanner::new(&mut search.numbers), tag: None, cell: None };
         each_char(file, |c| xml.take(c))
     } else if is_text(&front) && !front.starts_with(b"%PDF-") {
@@ -72,10 +73,14 @@ impl Xml<'_> {
     fn take(&mut self, c: char) {
         if c == '<' {
             self.tag = Some(String::new());
-        } else if let Some(tag) = self.tag.take_if(|_| c == '>') {
+        } else if c == '>'
+            && let Some(tag) = self.tag.take()
+        {
             self.after_tag(&tag);
         } else if let Some(word) = self.tag.as_mut().or(self.cell.as_mut()) {
-            word.extend((word.len() < LONGEST_WORD).then_some(c));
+            if word.len() < LONGEST_WORD {
+                word.push(c);
+            }
         } else {
             self.scanner.take(c);
         }

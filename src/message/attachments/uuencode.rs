@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 
 use super::search::{Container, Inner, Search, each_mark};
 use crate::message::base64_digits;
-use crate::message::body::{Body, without_line_end};
+use crate::message::body::{Body, CHUNK, without_line_end};
 use crate::text::file::lenient_text;
 
 const LONGEST_LINE: u64 = 2000;
@@ -24,8 +24,10 @@ fn data(line: &[u8], is_base64: bool) -> Option<Vec<u8>> {
     if is_base64 {
         return (!line.contains(&b' ') && !line.starts_with(b"=")).then(|| base64_digits::decode(line));
     }
-    let (length, digits) =
-        line.split_first().filter(|_| line.iter().all(|byte| (b' '..=b'`').contains(byte)))?;
+    if !line.iter().all(|byte| (b' '..=b'`').contains(byte)) {
+        return None;
+    }
+    let (length, digits) = line.split_first()?;
     let value = |digit: &u8| u32::from((digit - b' ') & 63);
     let mut bytes = Vec::new();
     for group in digits.chunks(4) {
@@ -39,7 +41,7 @@ fn data(line: &[u8], is_base64: bool) -> Option<Vec<u8>> {
 pub fn list(search: &mut Search<'_>, container: Container<'_>, inner: &mut Inner<'_>) -> io::Result<()> {
     let file = container.file;
     each_mark(search, file, file.all(), b"begin", |search, at| {
-        if at > 0 && *file.read(at - 1..at)? != *b"\n" {
+        if at > 0 && !file.has_at(at - 1, b"\n")? {
             return Ok(());
         }
         let front = file.read(at..at + LONGEST_LINE)?;
@@ -47,17 +49,13 @@ pub fn list(search: &mut Search<'_>, container: Container<'_>, inner: &mut Inner
         let first = lines.next().unwrap_or_default();
         let Some((name, is_base64)) = opening(first) else { return Ok(()) };
         // Ordinary text can also look like a `begin` line, so the next line must be encoded data.
-        if lines
-            .map(without_line_end)
-            .find(|line| !line.is_empty())
-            .and_then(|line| data(line, is_base64))
-            .is_none()
-        {
+        let next_line = lines.map(without_line_end).find(|line| !line.is_empty());
+        if next_line.and_then(|line| data(line, is_base64)).is_none() {
             return Ok(());
         }
         search.see(&name);
         // Charge a whole chunk, because decoding reads that much however short the file is.
-        if !search.may_unpack(&name, crate::message::body::CHUNK as u64) {
+        if !search.may_unpack(&name, CHUNK as u64) {
             return Ok(());
         }
         let content = decode(file, at + first.len() as u64, is_base64)?;

@@ -27,6 +27,9 @@ const END: &[u8] = b"PK\x05\x06";
 const APPLE_DOUBLE: &[u8] = b"\0\x05\x16\x07";
 /// The extra field with the name in UTF-8 (§4.6.9).
 const UNICODE_PATH: u64 = 0x7075;
+/// The compression methods that we read (§4.4.5).
+const STORED: u64 = 0;
+const DEFLATED: u64 = 8;
 
 struct FileHeader {
     names: Vec<String>,
@@ -64,18 +67,16 @@ pub fn list(search: &mut Search<'_>, container: Container<'_>, inner: &mut Inner
     let mut unmet = std::collections::HashSet::new();
     each_mark(search, file, file.all(), CENTRAL.mark, |search, at| {
         has_directory = true;
-        unmet.extend(
-            FileHeader::read(search, file, at, &CENTRAL)?
-                .names
-                .into_iter()
-                .filter(|name| may_hold_files(name)),
-        );
+        let header = FileHeader::read(search, file, at, &CENTRAL)?;
+        unmet.extend(header.names.into_iter().filter(|name| may_hold_files(name)));
         Ok(())
     })?;
     each_mark(search, file, file.all(), LOCAL.mark, |search, at| {
         has_files = true;
         let header = FileHeader::read(search, file, at, &LOCAL)?;
-        header.names.iter().for_each(|name| _ = unmet.remove(name));
+        for name in &header.names {
+            unmet.remove(name);
+        }
         if header.is_encrypted {
             search.note_kind(Kind::Encrypted);
         }
@@ -84,19 +85,15 @@ pub fn list(search: &mut Search<'_>, container: Container<'_>, inner: &mut Inner
         }
         let Some(name) = header.names.iter().find(|name| search.unpacks(name)) else { return Ok(()) };
         let content = match header.method {
-            0 if !header.is_encrypted => {
+            STORED if !header.is_encrypted => {
                 // A program that streams the archive writes 0 for the size, so we then copy up to the end. A file that
                 // is truly empty is followed at once by the next record.
                 let size = number(&file.read(at + 18..at + 22)?, 0, 4);
-                let is_streamed =
-                    size == 0 && (may_hold_files(name) || *file.read(header.end..header.end + 2)? != *b"PK");
-                search.copy(
-                    name,
-                    file,
-                    header.end..if is_streamed { file.len() } else { header.end + size },
-                )?
+                let is_streamed = size == 0 && (may_hold_files(name) || !file.has_at(header.end, b"PK")?);
+                let end = if is_streamed { file.len() } else { header.end + size };
+                search.copy(name, file, header.end..end)?
             }
-            8 if !header.is_encrypted => {
+            DEFLATED if !header.is_encrypted => {
                 let mut content = file.sibling();
                 search.inflate(name, file, header.end, &mut content)?;
                 content
@@ -112,8 +109,9 @@ pub fn list(search: &mut Search<'_>, container: Container<'_>, inner: &mut Inner
         has_end = true;
         Ok(())
     })?;
-    // The attributes of a zip are named like it. They were searched all the same, since a zip may follow any bytes.
-    let is_attributes = !has_files && !has_directory && *file.read(0..4)? == *APPLE_DOUBLE;
+    // A Mac names the file with a zip's attributes like the zip, and that file is no damaged archive. It has been
+    // searched all the same, since a zip may follow any bytes.
+    let is_attributes = !has_files && !has_directory && file.has_at(0, APPLE_DOUBLE)?;
     let is_damaged = !has_end || has_files != has_directory || !unmet.is_empty();
     if is_damaged && !is_attributes && !search.is_over() {
         search.give_up(container.name, "it is damaged, or its directory is encrypted");

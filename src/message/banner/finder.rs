@@ -27,8 +27,8 @@ impl Finder<'_> {
         let part = &self.parts[index];
         let mut children = Part::children(self.parts, index);
         Ok(match (&*part.content_type.kind, &*part.content_type.subtype) {
-            _ if index > 0 && self.is_attachment(index) && !is_sealed(&part.content_type) => Offer::NoText,
             _ if is_sealed(&part.content_type) => Offer::Sealed,
+            _ if index > 0 && self.is_attachment(index) => Offer::NoText,
             ("multipart", "alternative") => self.in_each(children)?,
             ("multipart", "related") => {
                 let root = self.named_root(index).or(children.next());
@@ -97,11 +97,7 @@ impl Finder<'_> {
     /// is no more than its boundary line.
     fn has_room(&self, index: usize) -> io::Result<bool> {
         let start = self.parts[index].start;
-        if index == 0 {
-            Ok(!self.is_attachment(0))
-        } else {
-            Ok(*self.message.body.read(start - 1..start)? == *b"\n")
-        }
+        if index == 0 { Ok(!self.is_attachment(0)) } else { self.message.body.has_at(start - 1, b"\n") }
     }
 
     /// Whether the text is signed or encrypted with inline OpenPGP (RFC 9580 §6.2).

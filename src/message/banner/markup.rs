@@ -7,11 +7,11 @@ use html5gum::{DefaultEmitter, Token, Tokenizer};
 
 use super::wording::{Banner, Side};
 use crate::message::Body;
+use crate::message::charset::BYTE_ORDER_MARK;
 use crate::text::hex::random_token;
 
 /// How much of a page's start is searched for its `body` tag.
 const LONGEST_HEAD: u64 = 256 << 10;
-const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
 
 /// The properties by which a style of the `html` or `body` element could hide or move all that is in it.
 const VISIBLE_PAGE: &str = "display:block;visibility:visible;content-visibility:visible;opacity:1;position:static;\
@@ -105,7 +105,7 @@ fn with_important_styles(markup: &str) -> String {
     out
 }
 
-/// Two spots in what comes before a page's content.
+/// The two offsets near the start of a page at which a top banner and its style sheet go.
 struct Opening {
     /// Before any style sheet of the sender's.
     first_style: u64,

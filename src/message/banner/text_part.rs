@@ -8,13 +8,10 @@ use base64::Engine;
 
 use super::markup::{self, Insertion};
 use super::wording::{Banner, Side};
-use crate::message::charset::Charset;
+use crate::message::charset::{BYTE_ORDER_MARK, Charset};
 use crate::message::decode::{self, Transfer};
 use crate::message::mime::Part;
 use crate::message::{Body, Field, Message, header, html};
-
-/// The most bytes in a line of mail (RFC 5322 §2.1.1).
-const LONGEST_LINE: usize = 998;
 
 pub struct NewPart {
     /// `None` if the part's fields stay as they are.
@@ -45,7 +42,8 @@ fn is_html(part: &Part) -> bool {
     part.content_type.subtype.ends_with("html")
 }
 
-/// Markup is in ASCII, which all character sets without shifts can hold.
+/// Whether the part must be converted to UTF-8. A banner's markup is in ASCII, which any character set without shifts
+/// can hold.
 fn needs_utf8(part: &Part, banner: &Banner) -> bool {
     part.charset().is_some_and(Charset::has_shifts) || (!is_html(part) && !banner.text.is_ascii())
 }
@@ -108,7 +106,7 @@ pub fn with_banner(message: &Message, part: &Part, fields: &[Field], banner: &Ba
 
 /// Whether a line can stand in a part that has no transfer encoding. One that starts with two dashes might be a boundary.
 fn is_safe_unencoded(line: &str) -> bool {
-    line.is_ascii() && line.len() <= LONGEST_LINE && (!line.starts_with("--") || line == "-- ")
+    line.is_ascii() && line.len() <= header::LINE_LIMIT && (!line.starts_with("--") || line == "-- ")
 }
 
 fn lines_for(banner: &Banner, part: &Part, text: &Body) -> io::Result<Insertion> {
@@ -120,7 +118,8 @@ fn lines_for(banner: &Banner, part: &Part, text: &Body) -> io::Result<Insertion>
     }
     let gap = if banner.is_set_off && text.len() > 0 { "\r\n" } else { "" };
     Ok(match banner.side {
-        Side::Top => (if *text.read(0..3)? == *b"\xEF\xBB\xBF" { 3 } else { 0 }, lines + gap),
+        Side::Top if text.has_at(0, BYTE_ORDER_MARK)? => (BYTE_ORDER_MARK.len() as u64, lines + gap),
+        Side::Top => (0, lines + gap),
         Side::Bottom => {
             let is_ended = matches!(*text.read(text.len().saturating_sub(1)..text.len())?, [] | [b'\n']);
             (text.len(), format!("{}{gap}{lines}", if is_ended { "" } else { "\r\n" }))
@@ -155,12 +154,10 @@ fn encode(text: Body, transfer: Transfer) -> io::Result<Body> {
         Transfer::Identity => return Ok(text),
         Transfer::QuotedPrintable => write_quoted_printable(&text, &mut out)?,
         Transfer::Base64 => {
+            // 57 bytes make a line of 76 digits (RFC 2045 §6.8).
             for start in (0..text.len()).step_by(57) {
-                write!(
-                    out,
-                    "{}\r\n",
-                    base64::prelude::BASE64_STANDARD.encode(text.read(start..start + 57)?)
-                )?;
+                let line = base64::prelude::BASE64_STANDARD.encode(text.read(start..start + 57)?);
+                write!(out, "{line}\r\n")?;
             }
         }
     }

@@ -59,6 +59,7 @@ pub struct Tokens {
     raw: Option<Raw>,
     /// How many of each block are open, since an end tag without a start does nothing.
     open: [u32; BLOCKS.len()],
+    /// How many `svg` and `math` elements are open.
     open_drawings: u32,
     hiding: Hiding,
     restyled: Restyled,
