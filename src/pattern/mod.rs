@@ -24,7 +24,7 @@ mod wildcards;
 
 pub use self::backtracking::{Backtracking, Haystack};
 pub use self::bytes::push_literal;
-pub use self::glob::{Glob, MAX_CAPTURES};
+pub use self::glob::Glob;
 pub use self::regex::{Flags, Regex, SMALL_CACHE, Stream};
 pub use self::unfinished::Unfinished;
 pub use self::wildcards::{Wildcards, covers};

@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use crate::message::CaptureFormat;
 use crate::message::header::is_field_name;
-use crate::message::{Version, addresses};
+use crate::message::{CaptureFormat, Version, addresses};
 use crate::smtp::address::Address;
 use crate::text::file::lenient_text;
 
@@ -36,7 +35,7 @@ pub struct Approve {
     pub within: Duration,
 }
 
-/// What can be said of an action before its script runs.
+/// An action without its arguments, which is all that the compiler knows of it.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum ActionKind {
     /// `keep`, `fileinto` or `redirect`.
@@ -236,8 +235,10 @@ pub(super) fn author(text: &[u8]) -> Result<String, String> {
 }
 
 pub(super) fn folder(text: &[u8]) -> Result<String, String> {
-    let name = str::from_utf8(text).ok().filter(|name| !name.is_empty() && !name.contains(char::is_control));
-    name.map(str::to_owned).ok_or_else(|| format!("`{}` is not a folder's name", lenient_text(text)))
+    match str::from_utf8(text) {
+        Ok(name) if !name.is_empty() && !name.contains(char::is_control) => Ok(name.into()),
+        _ => Err(format!("`{}` is not a folder's name", lenient_text(text))),
+    }
 }
 
 pub(super) fn flag_list(text: &[u8]) -> impl Iterator<Item = &[u8]> {

@@ -4,15 +4,15 @@ use std::borrow::Cow;
 
 use super::strings::{Values, owned};
 use super::syntax::Fault;
-use super::tags::{TagGroup, Tags, Takes};
+use super::tags::{TagGroup, Tags, Takes, tags};
 use crate::message::{Field, addresses};
 use crate::smtp::address::Address;
 use crate::smtp::site::Site;
 use crate::text::names::other_spelling;
 
 pub const ADDRESS_PART: &[TagGroup] = &[
-    ("", Takes::Nothing, &["all", "localpart", "domain"]),
-    ("subaddress", Takes::Nothing, &["user", "detail"]),
+    tags(Takes::Nothing, &["all", "localpart", "domain"]),
+    tags(Takes::Nothing, &["user", "detail"]).needing("subaddress"),
 ];
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

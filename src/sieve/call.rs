@@ -8,7 +8,7 @@ use super::share::MAX_COMPILED;
 use super::shortcuts::Patterns;
 use super::strings::{List, Str, Variable, decode_characters};
 use super::syntax::{Argument, Fault, Node, Value};
-use super::tags::{TagGroup, Tags, Takes};
+use super::tags::{Tag, TagGroup, Tags, Takes};
 use crate::config::{Dialect, Reading};
 use crate::text::diagnostic::{Report, suggest};
 use crate::text::file::TextFile;
@@ -19,8 +19,9 @@ pub struct Draft {
     pub privilege: Privilege,
     pub reading: Reading,
     pub report: Report,
-    /// What a script of this privilege can require and, below, what this one has required.
+    /// What a script of this privilege can require.
     pub available: Vec<&'static Capability>,
+    /// What this script has required.
     pub enabled: HashSet<&'static str>,
     pub globals: HashSet<Box<str>>,
     /// The names of the open `foreverypart` loops.
@@ -53,7 +54,7 @@ impl Draft {
         self.privilege == Privilege::User && self.size > MAX_COMPILED
     }
 
-    /// Adds to the script's size, and reports the place `at` which a user's script becomes too large.
+    /// Adds to the script's size, and reports an error at offset `at` if that makes a user's script too large.
     pub fn grow(&mut self, bytes: usize, at: usize) {
         let was_too_large = self.is_too_large();
         self.size += bytes;
@@ -73,14 +74,11 @@ impl Draft {
 
     /// Fails unless the script has enabled `capability`. The error names `what`, which is the word at offset `at`.
     pub fn need(&self, capability: &str, what: &str, at: usize) -> Result<(), Fault> {
-        match self.enabled.contains(capability) {
-            true => Ok(()),
-            false => Err(Fault::new(
-                at,
-                format!("`{what}` needs the {capability} extension"),
-                format!("add `require \"{capability}\";` at the top"),
-            )),
+        if self.enabled.contains(capability) {
+            return Ok(());
         }
+        let cause = format!("`{what}` needs the {capability} extension");
+        Err(Fault::new(at, cause, format!("add `require \"{capability}\";` at the top")))
     }
 }
 
@@ -130,43 +128,43 @@ impl<'a> Call<'a> {
         self.tags = Tags::default();
         let groups = allowed.iter().copied().flatten();
         while let [Argument { at, value: Value::Tag(name) }, rest @ ..] = self.rest {
-            let Some(&(capability, takes, _)) = groups.clone().find(|group| group.2.contains(&&**name))
-            else {
-                let cure = suggest(name, groups.flat_map(|group| group.2).copied());
+            let Some(group) = groups.clone().find(|group| group.names.contains(&name.as_str())) else {
+                let cure = suggest(name, groups.flat_map(|group| group.names).copied());
                 return Err(Fault::new(*at, format!("`{}` has no tag `:{name}`", self.name), cure));
             };
-            if !capability.is_empty() {
+            if let Some(capability) = group.capability {
                 self.script.need(capability, &format!(":{name}"), *at)?;
             }
             if self.tags.has(name) {
                 return Err(Fault::new(*at, format!("`:{name}` is given twice"), "remove one"));
             }
             self.rest = rest;
-            match takes {
+            match group.takes {
                 Takes::Nothing => {}
                 Takes::Number => drop(self.number(&format!("a number after `:{name}`"))?),
                 Takes::String => drop(self.raw_string(&format!("a string after `:{name}`"))?),
                 Takes::List => drop(self.raw_list(&format!("strings after `:{name}`"))?),
             }
-            let value = match takes {
+            let argument = match group.takes {
                 Takes::Nothing => None,
                 _ => rest.first().map(|argument| &argument.value),
             };
-            self.tags.0.push((name, *at, value));
+            self.tags.0.push(Tag { name, at: *at, argument });
         }
         Ok(())
     }
 
+    /// Reads the next argument, and returns its offset and what `pick` finds in it. `what` names it in an error.
     fn take<T>(&mut self, what: &str, pick: impl Fn(&'a Value) -> Option<T>) -> Result<(usize, T), Fault> {
         let next = self.rest.split_off_first();
-        next.and_then(|argument| Some((argument.at, pick(&argument.value)?))).ok_or_else(|| {
-            let at = next.map_or(self.end, |argument| argument.at);
-            Fault::new(
-                at,
-                format!("`{}` needs {what} here", self.name),
-                "add it; tags come before other arguments",
-            )
-        })
+        if let Some(argument) = next
+            && let Some(value) = pick(&argument.value)
+        {
+            return Ok((argument.at, value));
+        }
+        let at = next.map_or(self.end, |argument| argument.at);
+        let cause = format!("`{}` needs {what} here", self.name);
+        Err(Fault::new(at, cause, "add it; tags come before other arguments"))
     }
 
     pub fn number(&mut self, what: &str) -> Result<u64, Fault> {
@@ -194,11 +192,14 @@ impl<'a> Call<'a> {
         let compile = || {
             let text =
                 if enabled.contains("encoded-character") { decode_characters(text)? } else { text.to_vec() };
-            let string = match enabled.contains("variables") {
-                true => Str::with_variables(&text, globals)?,
-                false => Str::Constant(text.into()),
+            let string = if enabled.contains("variables") {
+                Str::with_variables(&text, globals)?
+            } else {
+                Str::Constant(text.into())
             };
-            string.constant().map(rule).transpose()?;
+            if let Some(constant) = string.constant() {
+                rule(constant)?;
+            }
             Ok(string)
         };
         compile().map_err(|cause: String| Fault::new(at, cause, "correct the string"))

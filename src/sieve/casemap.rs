@@ -13,7 +13,7 @@ pub const CHARACTER: &str = r"(?:[^\x80-\xBF][\x80-\xBF]*(?:[\xCC\xCD][\x80-\xBF
 /// A character whose upper case is several, such as `ß`, stays as it is (§2).
 fn upper(c: char) -> char {
     let mut upper = c.to_uppercase();
-    upper.next().filter(|_| upper.next().is_none()).unwrap_or(c)
+    if upper.len() == 1 { upper.next().unwrap_or(c) } else { c }
 }
 
 fn push_folded(c: char, out: &mut Vec<u8>) {
@@ -37,13 +37,16 @@ pub fn fold(text: &[u8]) -> Vec<u8> {
 
 /// Folds a text whose pieces may end in the middle of a character.
 #[derive(Default)]
-pub struct Folder(Vec<u8>);
+pub struct Folder {
+    /// The start of a character whose end is in the next piece.
+    pending: Vec<u8>,
+}
 
 impl Folder {
     pub fn feed(&mut self, piece: &[u8]) -> Vec<u8> {
-        let mut text = [&self.0, piece].concat();
+        let mut text = [&self.pending, piece].concat();
         let cut = text.utf8_chunks().last().map_or(0, |chunk| chunk.invalid().len());
-        self.0 = text.split_off(text.len() - cut);
+        self.pending = text.split_off(text.len() - cut);
         fold(&text)
     }
 }

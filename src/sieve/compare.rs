@@ -6,6 +6,7 @@ use std::cmp::Ordering;
 use super::casemap;
 use crate::pattern::posix::{self, Dialect};
 use crate::pattern::{Flags, Regex};
+use crate::text::named_enum;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Comparator {
@@ -75,27 +76,29 @@ fn number(text: &[u8]) -> (bool, usize, &[u8]) {
     (digits.is_empty(), significant.len(), significant)
 }
 
-/// A relation of RFC 5231, as the orderings that satisfy it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Relation([bool; 3]);
+named_enum! {
+    /// A relation of RFC 5231.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub enum Relation {
+        Less = "lt",
+        LessOrEqual = "le",
+        Equal = "eq",
+        NotEqual = "ne",
+        GreaterOrEqual = "ge",
+        Greater = "gt",
+    }
+}
 
 impl Relation {
-    pub const EQUAL: Self = Self([false, true, false]);
-
-    pub fn parse(name: &[u8]) -> Option<Self> {
-        Some(Self(match &*name.to_ascii_lowercase() {
-            b"lt" => [true, false, false],
-            b"le" => [true, true, false],
-            b"eq" => [false, true, false],
-            b"ne" => [true, false, true],
-            b"ge" => [false, true, true],
-            b"gt" => [false, false, true],
-            _ => return None,
-        }))
-    }
-
     pub fn holds(self, ordering: Ordering) -> bool {
-        self.0[(ordering as i8 + 1) as usize]
+        match self {
+            Self::Less => ordering.is_lt(),
+            Self::LessOrEqual => ordering.is_le(),
+            Self::Equal => ordering.is_eq(),
+            Self::NotEqual => ordering.is_ne(),
+            Self::GreaterOrEqual => ordering.is_ge(),
+            Self::Greater => ordering.is_gt(),
+        }
     }
 }
 

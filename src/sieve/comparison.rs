@@ -66,5 +66,7 @@ pub fn compare(
         }
         gathered.values.iter().find_map(|value| keys.find(value, machine).transpose()).transpose()?
     };
-    Ok(found.map(|captures| machine.scope.set_matches(captures)).is_some())
+    let Some(captures) = found else { return Ok(false) };
+    machine.scope.set_matches(captures);
+    Ok(true)
 }

@@ -88,6 +88,7 @@ pub fn compile(
 struct Compiler {
     draft: Draft,
     operations: Vec<Operation>,
+    /// The program for sieve-rs so far.
     lowered: String,
     /// What each test of the current condition reads. It is `None` for a constant, such as `true`.
     tested: Vec<Option<Depth>>,
@@ -141,9 +142,12 @@ impl Compiler {
 
     fn block(&mut self, nodes: &[Node]) {
         let mut previous = "";
-        for (place, node) in nodes.iter().enumerate() {
-            let has_else = nodes.get(place + 1).is_some_and(|next| matches!(&*next.name, "elsif" | "else"));
-            self.warn_of_dead_command(node, nodes.get(place + 1));
+        for (index, node) in nodes.iter().enumerate() {
+            let next = nodes.get(index + 1);
+            let has_else = next.is_some_and(|next| matches!(&*next.name, "elsif" | "else"));
+            if let Some(next) = next {
+                self.warn_of_dead_command(node, next);
+            }
             let result = match &*node.name {
                 "elsif" | "else" if !matches!(previous, "if" | "elsif") => Err(node.fault(
                     format!("this `{}` follows no `if`", node.name),
@@ -161,14 +165,12 @@ impl Compiler {
         }
     }
 
-    /// `jettison` and `refuse` end the script, which whoever writes `jettison; capture "…";` does not expect. Both `check`
-    /// and the trace say so.
-    fn warn_of_dead_command(&mut self, node: &Node, next: Option<&Node>) {
-        let Some(next) =
-            next.filter(|next| matches!(&*node.name, "jettison" | "refuse") && next.name != "stop")
-        else {
+    /// Warns, in `check` and in the trace, of a command right after `jettison` or `refuse`. Those end the script, which
+    /// the writer of `jettison; capture "…";` does not expect.
+    fn warn_of_dead_command(&mut self, node: &Node, next: &Node) {
+        if !matches!(&*node.name, "jettison" | "refuse") || next.name == "stop" {
             return;
-        };
+        }
         let cause = format!("`{}` does not run, since `{}` ends the script", next.name, node.name);
         self.draft.warn(next.span.start, cause.clone(), format!("put it before `{}`", node.name));
         let note = Operation::command(move |machine| {
@@ -199,7 +201,7 @@ impl Compiler {
             self.draft.fail(fault);
             None
         });
-        let reads_message = self.tested.iter().flatten().next() > Some(&Depth::Envelope);
+        let reads_message = self.tested.iter().flatten().next().is_some_and(|&first| first > Depth::Envelope);
         // A constant may settle the condition before any operation runs.
         let always_reads_message = reads_message && name == "if" && self.tested[0].is_some();
         let before = self.past_envelope;
@@ -242,6 +244,7 @@ impl Compiler {
     }
 
     fn combination(&mut self, name: &str, tests: &[Node]) -> Result<Option<bool>, Fault> {
+        // One test with this result settles the whole: true for `anyof`, and false for `allof`.
         let settles = name == "anyof";
         let mut known = Some(!settles);
         self.lowered += name;
@@ -355,11 +358,13 @@ impl Compiler {
         Ok(())
     }
 
-    /// Nothing in the block counts towards what the script may do, and a `break` in it leaves no loop around it.
+    /// Compiles a `trial`. Its block adds nothing to the script's abilities, and a `break` in it cannot leave a loop
+    /// around it.
     fn trial(&mut self, node: &Node, name: String) -> Result<(), Fault> {
         let (Some(block), []) = (&node.block, &node.tests[..]) else {
             return Err(node.fault("this trial has no block", "add `{ … }`"));
         };
+        // This operation is replaced by `BeginTrial` below, once the number of the last one is known.
         let begin = self.operations.len();
         self.emit(node, Operation::new(Perform::EndTrial, Some(Kind::Branch)), "eval ", ";\n");
         let (abilities, past_envelope) = (self.draft.abilities, self.past_envelope);
@@ -398,6 +403,7 @@ impl Compiler {
         abilities.reject_early |= !self.past_envelope && is(&[Reject, Refuse]);
     }
 
+    /// Numbers `operation`, and writes its call between `before` and `after` in the program for sieve-rs.
     fn emit(&mut self, node: &Node, operation: Operation, before: &str, after: &str) {
         self.lowered += &format!("{before}\"op({})\"{after}", self.operations.len());
         let line = self.draft.file.line_of(node.span.start);

@@ -5,8 +5,12 @@
 
 use super::action::ActionKind;
 
-/// An action, with its line.
-type Taken = (ActionKind, u32);
+/// An action in the script.
+#[derive(Clone, Copy)]
+struct Taken {
+    kind: ActionKind,
+    line: u32,
+}
 
 /// How often a block runs when the commands around it do.
 #[derive(Clone, Copy, PartialEq)]
@@ -20,7 +24,7 @@ pub enum Runs {
 struct Block {
     /// The actions that every run of the block has taken so far.
     certain: Vec<Taken>,
-    /// The actions of its inner blocks, after which a run goes on to the present point.
+    /// The actions that a run may have taken in an inner block on its way to this point.
     possible: Vec<Taken>,
     may_be_left: bool,
     is_dead: bool,
@@ -62,16 +66,16 @@ impl Conflicts {
         }
         let certain = self.outer.iter().chain([&self.current]).flat_map(|block| &block.certain);
         let found =
-            certain.chain(&self.current.possible).find(|(earlier, _)| earlier.excludes(kind)).copied();
-        add(&mut self.current.certain, [(kind, line)]);
-        found.map(|(_, line)| line)
+            certain.chain(&self.current.possible).find(|earlier| earlier.kind.excludes(kind)).copied();
+        add(&mut self.current.certain, [Taken { kind, line }]);
+        found.map(|earlier| earlier.line)
     }
 }
 
 /// Keeps only the first action of each kind, so that a long script takes linear time.
 fn add(known: &mut Vec<Taken>, new: impl IntoIterator<Item = Taken>) {
     for taken in new {
-        if known.iter().all(|earlier| earlier.0 != taken.0) {
+        if known.iter().all(|earlier| earlier.kind != taken.kind) {
             known.push(taken);
         }
     }

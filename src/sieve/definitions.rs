@@ -46,7 +46,10 @@ impl Definitions {
 
     /// Fails unless `name` is that of a list or a group.
     pub fn check_list(&self, name: &[u8]) -> Result<(), String> {
-        groups::named(name).map_or_else(|| self.list(name).map(drop), |group| group.map(drop))
+        match groups::named(name) {
+            Some(group) => group.map(drop),
+            None => self.list(name).map(drop),
+        }
     }
 
     pub fn list(&self, name: &[u8]) -> Result<&List, String> {

@@ -36,7 +36,7 @@ pub struct Statement {
     pub(super) offset: usize,
 }
 
-/// What a `trial` block would have done. A block that would have done nothing leaves none.
+/// What a `trial` block would have done. There is no record of a block that would have done nothing.
 #[derive(Clone, Debug)]
 pub struct Trial {
     pub name: String,
@@ -61,7 +61,8 @@ pub struct Effects {
     /// Whether the script's reject was written as `ereject`.
     pub is_ereject: bool,
     pub trials: Vec<Trial>,
-    /// Texts for the trace, and for the log.
+    /// Texts for the trace.
     pub notes: Vec<String>,
+    /// Texts for the log.
     pub log: Vec<String>,
 }

@@ -2,7 +2,7 @@
 
 use crate::config::MeterKind;
 
-/// Whose script it is, which decides the commands that it may use. Each has all those of the one before it.
+/// Whose script it is, which decides the commands that it may use. A later variant may use all that an earlier one may.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Privilege {
     User,
@@ -31,7 +31,8 @@ pub enum Depth {
     Body,
 }
 
-/// What an operation reads. It is not performed until that has arrived, and a long text is read on another thread.
+/// What an operation reads. It is not performed until that has arrived. If there is much to read, it runs as a long
+/// step, which does not hold up other connections.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Reads {
     Envelope,

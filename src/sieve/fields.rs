@@ -10,12 +10,13 @@ use super::machine::Machine;
 use super::step::{MAX_VALUES, Step, too_many_values};
 use super::strings::{List, Str};
 use super::syntax::Fault;
-use super::tags::{TagGroup, Takes};
+use super::tags::{TagGroup, Tags, Takes, tags};
 use crate::message::mime::Part;
 use crate::message::{Field, Version};
 
-pub const INDEX: &[TagGroup] = &[("index", Takes::Number, &["index"]), ("index", Takes::Nothing, &["last"])];
-pub const MIME: &[TagGroup] = &[("mime", Takes::Nothing, &["mime", "anychild"])];
+pub const INDEX: &[TagGroup] =
+    &[tags(Takes::Number, &["index"]).needing("index"), tags(Takes::Nothing, &["last"]).needing("index")];
+pub const MIME: &[TagGroup] = &[tags(Takes::Nothing, &["mime", "anychild"]).needing("mime")];
 
 /// The fields that were found, each with its index in its part's header.
 type Named<'a> = SmallVec<[(usize, &'a Field); 2]>;
@@ -29,8 +30,8 @@ pub struct Fields {
 #[derive(Clone, Copy)]
 struct Index {
     /// Counted from 1.
-    pub number: usize,
-    pub from_end: bool,
+    number: usize,
+    from_end: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -63,13 +64,13 @@ impl Fields {
                 call.refer_to(Reference::Scanner);
             }
         }
-        Ok(Self { names, index: index(call)?, scope })
+        Ok(Self { names, index: read_index(&call.tags)?, scope })
     }
 
     /// Reads the one name of a command that edits the message's header.
     pub fn read_one(call: &mut Call<'_>) -> Result<Self, Fault> {
         let name = call.string("a field's name", action::field_name)?;
-        Ok(Self { names: [name].into(), index: index(call)?, scope: PartScope::Message })
+        Ok(Self { names: [name].into(), index: read_index(&call.tags)?, scope: PartScope::Message })
     }
 
     /// What a test of these fields needs. Inside `foreverypart` it may need the body too, but the loop has then
@@ -80,7 +81,10 @@ impl Fields {
 
     /// The names, if they hold no variables and are those of the message's own header.
     pub fn constant_names(&self) -> Option<Vec<&[u8]>> {
-        self.names.iter().map(|name| name.constant().filter(|_| self.scope == PartScope::Message)).collect()
+        if self.scope != PartScope::Message {
+            return None;
+        }
+        self.names.iter().map(Str::constant).collect()
     }
 
     /// Whether one header has all the fields.
@@ -158,7 +162,7 @@ impl Fields {
     }
 }
 
-fn index(Call { tags, .. }: &Call<'_>) -> Result<Option<Index>, Fault> {
+fn read_index(tags: &Tags<'_>) -> Result<Option<Index>, Fault> {
     tags.only_with("last", "index")?;
     match tags.at("index").zip(tags.number("index")) {
         Some((at, 0)) => Err(Fault::new(at, "the index is 0", "fields are counted from 1")),

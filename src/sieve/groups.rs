@@ -48,8 +48,7 @@ impl Groups {
         let people = &self.behind(&mailbox.without_subaddress())?.mailboxes;
         let local: Vec<_> = people.iter().filter(|person| person.is_local).collect();
         Ok(match (&local[..], &people[..]) {
-            ([only], _) => members.contains(&only.key()),
-            (_, [only]) => members.contains(&only.key()),
+            (&[only], _) | (_, [only]) => members.contains(&only.key()),
             _ => false,
         })
     }

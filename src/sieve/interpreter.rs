@@ -28,8 +28,9 @@ use crate::text::diagnostic::Location;
 use crate::text::escape::clip;
 
 const MAX_INCLUDES: usize = 255;
-/// The most steps that the trace shows for one run and, below, for all the runs of one share.
+/// The most steps that the trace shows for one run.
 const MAX_VISITS: usize = 2000;
+/// The same for all the runs of one share.
 const MAX_VISITS_IN_SHARE: usize = 10 * MAX_VISITS;
 const LONGEST_CAUSE: usize = 2000;
 /// About a millisecond of work. A run lets other connections proceed before it does more than this.
@@ -79,8 +80,9 @@ pub async fn run(
 struct Interpreter<'a> {
     machine: Machine<'a>,
     includes: &'a dyn Includes,
-    /// The memory of the user's scripts that have run so far and, below, the work of compiling them.
+    /// The memory of the user's scripts that have run so far.
     compiled: usize,
+    /// The work of compiling those scripts.
     compiling: u64,
     /// What the share had left at the start, for compiling and running.
     work_left: u64,
@@ -90,8 +92,9 @@ struct Interpreter<'a> {
     scripts: Vec<Arc<Script>>,
     visits: Vec<Visit>,
     max_visits: usize,
-    /// The included scripts that are running now and, below, all that have run.
+    /// The included scripts that are running now.
     including: Vec<Arc<str>>,
+    /// All the scripts that have been included so far.
     included: HashSet<Arc<str>>,
 }
 
@@ -130,7 +133,8 @@ impl Interpreter<'_> {
     }
 
     /// Whether the script goes on after a `trial` block that breaks off for this reason. It does, unless the whole run is
-    /// to be repeated with the body or with a higher limit. A trial never keeps a reject from being given at RCPT.
+    /// to be repeated with the body or with a higher limit. At RCPT, a trial that needs more of the message is
+    /// skipped, so that it cannot put off a reject.
     fn ends_only_a_trial(&self, reason: &Break) -> bool {
         match reason {
             Break::Stop(Stop::Needs(_)) => self.machine.inputs.depth == Depth::Envelope,
@@ -219,7 +223,9 @@ impl Interpreter<'_> {
                 Ok(true)
             }
             Perform::EndTrial => {
-                trials.pop().into_iter().for_each(|trial| trial.end(None, machine));
+                if let Some(trial) = trials.pop() {
+                    trial.end(None, machine);
+                }
                 Ok(true)
             }
             Perform::LookUp(look_up) => look_up.perform(machine).await,
@@ -243,7 +249,8 @@ impl Interpreter<'_> {
             Fetched::CouldNotTell(why) => return Err(Break::CouldNotTell(why)),
         };
         let is_open = self.including.contains(script.name()) || self.scripts[0].name() == script.name();
-        if (!self.included.insert(script.name().clone()) || is_open) && inclusion.once {
+        let is_new = self.included.insert(script.name().clone());
+        if inclusion.once && (is_open || !is_new) {
             return Ok(());
         } else if is_open {
             return Err(format!("`{name}` includes itself").into());

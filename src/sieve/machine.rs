@@ -50,8 +50,10 @@ pub struct Machine<'a> {
     pub loops: Vec<OpenLoop>,
     /// How many of `loops` belong to the outer scripts that have included the current one.
     pub outer_loops: usize,
+    /// The bytes of the original header and of all fields added since.
     pub head_size: usize,
     pub kept: Kept,
+    /// The version that the share was last charged for.
     kept_last: Version,
     delivery_fields: DeliveryFields,
 }
@@ -149,8 +151,8 @@ impl Machine<'_> {
         self.delivery_fields.get(name, self.inputs.mail, &self.personal)
     }
 
-    /// Returns up to `count` characters of a part's text. It is empty if the part is not text. If they take more than a
-    /// variable holds, they count as a value that was cut.
+    /// Returns up to `count` characters of a part's text. It is empty if the part is not text. Text that is too long
+    /// for a variable is cut, and the current operation is marked as having read a cut value.
     pub fn part_text(&self, index: usize, count: usize) -> Step<String> {
         let Some(part) = self.base().parts()?.get(index).filter(|part| part.content_type.is_text()) else {
             return Ok(String::new());
@@ -175,9 +177,9 @@ impl Machine<'_> {
 
     /// Counts the work of copying the list of header edits.
     pub fn spend_on_edits(&self) -> Step<()> {
-        let Version { prepended, deleted, appended, .. } = self.version();
-        let added: usize = prepended.iter().chain(appended).map(|field| 60 + field.bytes().len()).sum();
-        Ok(self.work.spend(added + 10 * deleted.len())?)
+        let version = self.version();
+        let added: usize = version.added_fields().map(|field| 60 + field.bytes().len()).sum();
+        Ok(self.work.spend(added + 10 * version.deleted.len())?)
     }
 
     /// Counts the work of decoding `size` bytes, but only in a message that a script has rewritten. The original is
@@ -250,8 +252,7 @@ impl Machine<'_> {
     }
 
     pub fn check_added_fields(&self) -> Step<()> {
-        let version = self.version();
-        let added = version.prepended.iter().chain(&version.appended);
+        let added = self.version().added_fields();
         if added.clone().count() > MAX_ADDED_FIELDS
             || added.map(|field| field.bytes().len()).sum::<usize>() > MAX_ADDED_BYTES
         {

@@ -10,11 +10,11 @@ use super::groups;
 use super::inputs::Inputs;
 use super::key_set::KeySet;
 use super::machine::Machine;
-use super::step::Step;
-use super::strings::{Captures, List, Value, Values};
+use super::step::{Break, Step};
+use super::strings::{Captures, List, Str, Value, Values};
 use super::syntax::Fault;
-use super::tags::{TagGroup, Takes};
-use crate::pattern::{Glob, MAX_CAPTURES, Regex, SMALL_CACHE};
+use super::tags::{TagGroup, Takes, tags};
+use crate::pattern::{Glob, Regex, SMALL_CACHE};
 use crate::text::diagnostic::suggest;
 use crate::text::file::lenient_text;
 
@@ -27,14 +27,15 @@ const MAX_BUILT_WEIGHT: usize = 100_000;
 /// `:contains` searches a value of up to this length in place, without making a case-folded copy.
 const SHORT_VALUE: usize = 128;
 
-/// The tags of a match. A test that lacks the later match types takes the start of this list.
-pub const MATCH_TYPE: &[TagGroup] = &[
-    ("", Takes::String, &["comparator"]),
-    ("", Takes::Nothing, &["is", "contains", "matches"]),
-    ("regex", Takes::Nothing, &["regex"]),
-    ("relational", Takes::String, &["value", "count"]),
-    ("extlists", Takes::Nothing, &["list"]),
-];
+pub const COMPARATOR: TagGroup = tags(Takes::String, &["comparator"]);
+pub const BASIC_MATCH: TagGroup = tags(Takes::Nothing, &["is", "contains", "matches"]);
+pub const REGEX: TagGroup = tags(Takes::Nothing, &["regex"]).needing("regex");
+const RELATIONAL: TagGroup = tags(Takes::String, &["value", "count"]).needing("relational");
+const LIST: TagGroup = tags(Takes::Nothing, &["list"]).needing("extlists");
+
+/// The tags of a match.
+pub const MATCH_TYPE: &[TagGroup] = &[COMPARATOR, BASIC_MATCH, REGEX, RELATIONAL, LIST];
+pub const MATCH_TYPE_BUT_LIST: &[TagGroup] = &[COMPARATOR, BASIC_MATCH, REGEX, RELATIONAL];
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum MatchType {
@@ -61,9 +62,9 @@ impl Matching {
     /// Reads the match type and comparator from the call's tags, and then the keys that come next.
     pub fn read(call: &mut Call<'_>) -> Result<Self, Fault> {
         let relation = |name| match call.tags.strings(name) {
-            Some((at, [text])) => Relation::parse(text)
+            Some((at, [text])) => Relation::named(&lenient_text(text).to_ascii_lowercase())
                 .ok_or_else(|| Fault::new(at, "unknown relation", "use gt, ge, lt, le, eq or ne")),
-            _ => Ok(Relation::EQUAL),
+            _ => Ok(Relation::Equal),
         };
         let kind = call.tags.choice(&[
             ("is", MatchType::Is),
@@ -112,8 +113,10 @@ impl Matching {
 
     /// The keys, if they hold no variables and compare as bytes do.
     pub fn plain_keys(&self) -> Option<Vec<&[u8]>> {
-        let is_plain = matches!(self.comparator, Comparator::Octet | Comparator::Casemap);
-        self.keys.iter().map(|key| key.constant().filter(|_| is_plain)).collect()
+        match self.comparator {
+            Comparator::Octet | Comparator::Casemap => self.keys.iter().map(Str::constant).collect(),
+            Comparator::Numeric | Comparator::Unicode => None,
+        }
     }
 
     /// Expands the variables in the keys, and compiles the regular expressions that had any.
@@ -131,7 +134,7 @@ impl Matching {
             machine.work.spend(1000 * regex.weight)?;
             weight += regex.weight + 100;
             if weight > MAX_BUILT_WEIGHT {
-                return Err("this test's regular expressions are too large together".to_owned().into());
+                return Err(Break::Error("this test's regular expressions are too large together".into()));
             }
             built.push(Some(regex));
         }
@@ -173,7 +176,8 @@ fn compile_regex(
         return Ok(None);
     }
     let is_system = call.script.privilege == Privilege::System;
-    if call.script.regex_weight > if is_system { MAX_SYSTEM_REGEX_WEIGHT } else { MAX_REGEX_WEIGHT } {
+    let limit = if is_system { MAX_SYSTEM_REGEX_WEIGHT } else { MAX_REGEX_WEIGHT };
+    if call.script.regex_weight > limit {
         let cause = "the script's regular expressions are too large together";
         return Err(Fault::new(at, cause, "use `:contains` or `:matches`"));
     }
@@ -207,7 +211,8 @@ impl Keys<'_> {
         self.keys.iter().any(|key| relation.holds(self.matching.comparator.order(count.as_bytes(), key)))
     }
 
-    /// `None` if no key matches `value`. A search that cannot finish is an error, which ends the run.
+    /// `None` if no key matches `value`, and `Some(None)` for a match that sets no match variables. A search that
+    /// cannot finish is an error, which ends the run.
     pub fn find(&self, value: &[u8], machine: &Machine<'_>) -> Step<Option<Captures>> {
         let work = &machine.work;
         let Matching { kind, comparator, .. } = *self.matching;
@@ -231,7 +236,7 @@ impl Keys<'_> {
                     work.spend(if comparator == Comparator::Numeric { value.len() } else { 0 })?;
                     let relation = match kind {
                         MatchType::Value(relation) | MatchType::Count(relation) => relation,
-                        _ => Relation::EQUAL,
+                        _ => Relation::Equal,
                     };
                     relation.holds(comparator.order(value, key)).then_some(None)
                 }
@@ -255,12 +260,7 @@ impl Keys<'_> {
                 MatchType::Matches => {
                     work.spend(50)?;
                     Glob::new(&comparator.fold(key)).captures(&folded, work)?.map(|ranges| {
-                        Some(
-                            [whole()]
-                                .into_iter()
-                                .chain(ranges.into_iter().take(MAX_CAPTURES).map(keep))
-                                .collect(),
-                        )
+                        Some([whole()].into_iter().chain(ranges.into_iter().map(keep)).collect())
                     })
                 }
                 MatchType::List => {

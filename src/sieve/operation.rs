@@ -19,7 +19,8 @@ pub struct Operation {
     pub shortcut: Option<Shortcut>,
     /// `None` for an operation that the trace does not show.
     pub traced_as: Option<Kind>,
-    /// An estimate of the most work for each byte that the operation looks at. The compiler sets this and what follows.
+    /// An estimate of the most work for each byte that the operation looks at. The compiler sets this, `span` and
+    /// `line`.
     pub weight: usize,
     pub span: Range<usize>,
     pub line: u32,

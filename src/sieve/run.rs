@@ -34,7 +34,7 @@ pub(super) struct Visit {
 impl Run {
     /// Adds what the run has used to the share that it started from.
     pub fn charge_to(&mut self, share: &mut Share) {
-        // A failure may come of what this owner's earlier runs have used.
+        // A failure may be due to the work of this share's earlier runs, so it does not hold for other recipients.
         self.is_shareable &= self.result.is_ok() || share.work == 0;
         share.work = share.work.saturating_add(self.work);
         share.compiling = share.compiling.max(self.compiling);
@@ -70,8 +70,8 @@ impl Run {
         let mut lines: Vec<_> = comments.map(str::trim).collect();
         lines.reverse();
         let name = lines.iter().find_map(|line| line.strip_prefix("rule:[")?.strip_suffix(']'));
-        Some(clip(&name.map_or_else(|| lines.join(" "), str::to_owned), 300).to_owned())
-            .filter(|text| !text.is_empty())
+        let comment = name.map_or_else(|| lines.join(" "), str::to_owned);
+        (!comment.is_empty()).then(|| clip(&comment, 300).to_owned())
     }
 
     pub fn explain(&self, trace: &mut Trace) {

@@ -70,8 +70,7 @@ impl Kept {
 
     /// Counts the memory of a version's header edits, of which each action holds its own copy.
     pub fn add_edits(&mut self, version: &Version) {
-        let added = version.prepended.iter().chain(&version.appended);
-        self.memory += added.map(|field| field.size() + MEMORY_OF_A_FIELD).sum::<u64>();
+        self.memory += version.added_fields().map(|field| field.size() + MEMORY_OF_A_FIELD).sum::<u64>();
         self.memory += 16 * version.deleted.len() as u64;
     }
 

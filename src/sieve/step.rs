@@ -69,7 +69,7 @@ impl From<MimeError> for Break {
 pub enum Stop {
     /// The script needs more of the message, and must be run again when that has arrived.
     Needs(Depth),
-    /// The script is at fault, or with `is_at_limit` the message may be: it has led the script to one of our limits.
+    /// The script has failed. With `is_at_limit` it has reached one of our limits, which may be the message's fault.
     Failed { cause: String, at: Location, is_at_limit: bool },
     /// Something that the script needs could not be fetched.
     CouldNotTell { cause: String, at: Location },

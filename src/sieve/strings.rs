@@ -21,7 +21,7 @@ pub fn owned<'a>(text: impl Into<String>) -> Cow<'a, [u8]> {
 
 /// A longer value is cut, as RFC 5229 §6 requires.
 pub const MAX_VALUE: usize = 64 << 10;
-pub const MAX_VARIABLES: usize = 256;
+const MAX_VARIABLES: usize = 256;
 const MAX_EXPANSION: usize = 2 << 20;
 /// The most bytes in all the variables of a script and of the scripts that it includes.
 const MAX_TOTAL: usize = MAX_VARIABLES * MAX_VALUE;
@@ -156,7 +156,7 @@ pub fn decode_characters(text: &[u8]) -> Result<Vec<u8>, String> {
 }
 
 /// The modifiers of `set`, in the order in which they apply (RFC 5229 §4.1).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Modifier {
     Lower,
     Upper,
@@ -170,19 +170,13 @@ pub enum Modifier {
 
 impl Modifier {
     pub fn apply(self, mut value: Vec<u8>) -> Vec<u8> {
-        let quote = |special: &[u8]| {
-            value
-                .iter()
-                .flat_map(|byte| special.contains(byte).then_some(b'\\').into_iter().chain([*byte]))
-                .collect()
-        };
         match self {
             Self::Lower => value.make_ascii_lowercase(),
             Self::Upper => value.make_ascii_uppercase(),
             Self::LowerFirst => value.iter_mut().take(1).for_each(u8::make_ascii_lowercase),
             Self::UpperFirst => value.iter_mut().take(1).for_each(u8::make_ascii_uppercase),
-            Self::QuoteWildcard => return quote(br"*?\"),
-            Self::QuoteRegex => return quote(br"*?\.[](){}+|^$"),
+            Self::QuoteWildcard => return quote(&value, br"*?\"),
+            Self::QuoteRegex => return quote(&value, br"*?\.[](){}+|^$"),
             Self::EncodeUrl => {
                 const RESERVED: &percent_encoding::AsciiSet =
                     &percent_encoding::NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -192,6 +186,18 @@ impl Modifier {
         }
         value
     }
+}
+
+/// Puts a backslash before each of the `special` bytes.
+fn quote(value: &[u8], special: &[u8]) -> Vec<u8> {
+    let mut quoted = Vec::with_capacity(value.len());
+    for &byte in value {
+        if special.contains(&byte) {
+            quoted.push(b'\\');
+        }
+        quoted.push(byte);
+    }
+    quoted
 }
 
 /// The value of a variable.

@@ -12,7 +12,7 @@ pub struct Fault {
     pub at: usize,
     pub cause: String,
     pub cure: String,
-    /// Whether a test should have started at this place.
+    /// Whether a test should have started at this offset.
     pub lacks_a_test: bool,
 }
 
@@ -241,57 +241,58 @@ impl<'a> Parser<'a> {
     }
 
     fn number(&mut self) -> Result<u64, Fault> {
-        let too_large = self.fault("this number is too large", "use one below 2^64");
+        let start = self.at;
         let digits = self.take_while(|c| c.is_ascii_digit());
         let shift = match &*self.take_while(|c| c.is_ascii_alphabetic()).to_ascii_uppercase() {
             "" => 0,
             "K" => 10,
             "M" => 20,
             "G" => 30,
-            unit => return Err(Fault::new(too_large.at, format!("`{unit}` is not a unit"), "use K, M or G")),
+            unit => return Err(Fault::new(start, format!("`{unit}` is not a unit"), "use K, M or G")),
         };
-        digits.parse::<u64>().ok().and_then(|number| number.checked_mul(1 << shift)).ok_or(too_large)
+        let number = digits.parse::<u64>().ok().and_then(|number| number.checked_mul(1 << shift));
+        number.ok_or_else(|| Fault::new(start, "this number is too large", "use one below 2^64"))
     }
 
     fn string(&mut self) -> Result<Option<Vec<u8>>, Fault> {
-        let (next, start) = (self.peek()?, self.at);
-        let mut text = String::new();
-        if next == Some(b'"') {
-            let unclosed = || Fault::new(start, "this string is never closed", "add the missing `\"`");
-            let mut chars = self.rest()[1..].chars();
-            loop {
-                match chars.next().ok_or_else(unclosed)? {
-                    '"' => break,
-                    '\\' => text.push(chars.next().ok_or_else(unclosed)?),
-                    c => text.push(c),
-                }
-            }
-            self.at = self.source.len() - chars.as_str().len();
+        let text = if self.peek()? == Some(b'"') {
+            self.quoted_string()?
         } else if self.rest().get(..5).is_some_and(|word| word.eq_ignore_ascii_case("text:")) {
-            if !matches!(self.line()[5..].trim().chars().next(), None | Some('#')) {
-                return Err(Fault::new(
-                    start,
-                    "something follows `text:` on its line",
-                    "start the text on the next line",
-                ));
-            }
-            loop {
-                match self.line() {
-                    "" => {
-                        return Err(Fault::new(
-                            start,
-                            "this text never ends",
-                            "end it with a line that holds only a dot",
-                        ));
-                    }
-                    ".\n" | "." => break,
-                    line => text.push_str(if line.starts_with("..") { &line[1..] } else { line }),
-                }
-            }
+            self.multi_line_string()?
         } else {
             return Ok(None);
-        }
+        };
         Ok(Some(crlf(text)))
+    }
+
+    fn quoted_string(&mut self) -> Result<String, Fault> {
+        let unclosed = || self.fault("this string is never closed", "add the missing `\"`");
+        let (mut text, mut chars) = (String::new(), self.rest()[1..].chars());
+        loop {
+            match chars.next().ok_or_else(unclosed)? {
+                '"' => break,
+                '\\' => text.push(chars.next().ok_or_else(unclosed)?),
+                c => text.push(c),
+            }
+        }
+        self.at = self.source.len() - chars.as_str().len();
+        Ok(text)
+    }
+
+    fn multi_line_string(&mut self) -> Result<String, Fault> {
+        let start = self.at;
+        let fail = |cause: &str, cure: &str| Err(Fault::new(start, cause, cure));
+        if !matches!(self.line()["text:".len()..].trim().chars().next(), None | Some('#')) {
+            return fail("something follows `text:` on its line", "start the text on the next line");
+        }
+        let mut text = String::new();
+        loop {
+            match self.line() {
+                "" => return fail("this text never ends", "end it with a line that holds only a dot"),
+                ".\n" | "." => return Ok(text),
+                line => text.push_str(if line.starts_with("..") { &line[1..] } else { line }),
+            }
+        }
     }
 }
 

@@ -11,46 +11,70 @@ pub enum Takes {
     List,
 }
 
-/// A group of tags: the extension that they need, the kind of argument that each takes, and their names.
-pub type TagGroup = (&'static str, Takes, &'static [&'static str]);
+/// Tags that take the same kind of argument.
+#[derive(Clone, Copy)]
+pub struct TagGroup {
+    pub takes: Takes,
+    pub names: &'static [&'static str],
+    /// What a script must `require` in order to use them.
+    pub capability: Option<&'static str>,
+}
 
-/// The tags that were given, each with its place and its argument.
+pub const fn tags(takes: Takes, names: &'static [&'static str]) -> TagGroup {
+    TagGroup { takes, names, capability: None }
+}
+
+impl TagGroup {
+    pub const fn needing(self, capability: &'static str) -> Self {
+        Self { capability: Some(capability), ..self }
+    }
+}
+
+/// A tag as a script has written it.
+pub struct Tag<'a> {
+    pub name: &'a str,
+    pub at: usize,
+    pub argument: Option<&'a Value>,
+}
+
 #[derive(Default)]
-pub struct Tags<'a>(pub Vec<(&'a str, usize, Option<&'a Value>)>);
+pub struct Tags<'a>(pub Vec<Tag<'a>>);
 
 impl<'a> Tags<'a> {
+    fn get(&self, name: &str) -> Option<&Tag<'a>> {
+        self.0.iter().find(|tag| tag.name == name)
+    }
+
     pub fn at(&self, name: &str) -> Option<usize> {
-        self.0.iter().find(|tag| tag.0 == name).map(|tag| tag.1)
+        self.get(name).map(|tag| tag.at)
     }
 
     pub fn has(&self, name: &str) -> bool {
         self.at(name).is_some()
     }
 
-    fn value(&self, name: &str) -> Option<(usize, &'a Value)> {
-        self.0.iter().find(|tag| tag.0 == name).and_then(|tag| Some((tag.1, tag.2?)))
-    }
-
     pub fn number(&self, name: &str) -> Option<u64> {
-        if let (_, Value::Number(number)) = self.value(name)? { Some(*number) } else { None }
+        if let Value::Number(number) = self.get(name)?.argument? { Some(*number) } else { None }
     }
 
+    /// The tag's offset, and the strings that follow it.
     pub fn strings(&self, name: &str) -> Option<(usize, &'a [Vec<u8>])> {
-        if let (at, Value::Strings(strings)) = self.value(name)? { Some((at, strings)) } else { None }
+        let tag = self.get(name)?;
+        if let Value::Strings(strings) = tag.argument? { Some((tag.at, strings)) } else { None }
     }
 
     /// Returns the value that `choices` pairs with the tag that the script gave. Giving two of the tags is an error.
     pub fn choice<T: Copy>(&self, choices: &[(&str, T)]) -> Result<Option<T>, Fault> {
-        let mut given =
-            self.0.iter().filter_map(|tag| Some((tag, choices.iter().find(|choice| choice.0 == tag.0)?.1)));
-        match (given.next(), given.next()) {
-            (Some((first, _)), Some((second, _))) => Err(Fault::new(
-                second.1,
-                format!("`:{}` and `:{}` exclude each other", first.0, second.0),
-                "remove one",
-            )),
-            (first, _) => Ok(first.map(|(_, meaning)| meaning)),
+        let mut chosen: Option<(&str, T)> = None;
+        for tag in &self.0 {
+            let Some(&choice) = choices.iter().find(|(name, _)| *name == tag.name) else { continue };
+            if let Some((earlier, _)) = chosen {
+                let cause = format!("`:{earlier}` and `:{}` exclude each other", tag.name);
+                return Err(Fault::new(tag.at, cause, "remove one"));
+            }
+            chosen = Some(choice);
         }
+        Ok(chosen.map(|(_, meaning)| meaning))
     }
 
     /// Fails if `tag` is given without `other`.

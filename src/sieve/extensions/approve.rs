@@ -24,7 +24,7 @@ fn period(text: &[u8]) -> Result<Duration, String> {
 }
 
 fn approve(call: &mut Call<'_>) -> Compiled {
-    call.read_tags(&[&[("", Takes::String, &["within"])]])?;
+    call.read_tags(&[&[tags(Takes::String, &["within"])]])?;
     let (approvers, within) =
         (call.list("the approvers' addresses", action::address)?, call.tag_string("within", period)?);
     if approvers.len() > MAX_APPROVERS {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use super::mime::replaceable_part;
 use super::prelude::*;
 use crate::message::attachments::{self, Goal};
 use crate::message::compose::Entity;
@@ -21,12 +22,8 @@ pub const EXTENSION: Extension = Extension {
 fn arguments(call: &mut Call<'_>) -> Result<(Property, Matching), Fault> {
     call.read_tags(&[MATCH_TYPE])?;
     let (at, name) = call.raw_string("a property")?;
-    let property = match &name.to_ascii_lowercase()[..] {
-        b"name" => Property::Name,
-        b"size" => Property::Size,
-        b"type" => Property::Type,
-        b"kind" => Property::Kind,
-        _ => return Err(Fault::new(at, "a file has no such property", "use name, size, type or kind")),
+    let Some(property) = Property::named(&String::from_utf8_lossy(name).to_ascii_lowercase()) else {
+        return Err(Fault::new(at, "a file has no such property", "use name, size, type or kind"));
     };
     let matching = Matching::read(call)?;
     let is_kind = |key: &[u8]| Kind::ALL.iter().any(|kind| key.eq_ignore_ascii_case(kind.name().as_bytes()));
@@ -80,13 +77,12 @@ fn strip(call: &mut Call<'_>) -> Compiled {
     }
     let command = Operation::command(move |machine| {
         if !machine.loops.is_empty() {
-            return Err("`strip` is run within an includer's `foreverypart`".to_owned().into());
+            return Err(Break::Error("`strip` is run within an includer's `foreverypart`".into()));
         }
         let (keys, parts, mut chosen) = (matching.expand(machine)?, machine.base().parts()?, BTreeSet::new());
         for fact in facts(machine, property)? {
             if keys.find(fact.value.as_bytes(), machine)?.is_some() {
-                // A part inside an encoded attached message cannot be replaced alone, so the whole attached message is.
-                chosen.extend(parts[..=fact.part].iter().rposition(|part| !part.is_unpacked));
+                chosen.insert(replaceable_part(parts, fact.part));
             }
         }
         if !chosen.is_empty() {

@@ -17,8 +17,8 @@ const LONGEST_BANNER: usize = 64 << 10;
 
 fn banner(call: &mut Call<'_>) -> Compiled {
     call.read_tags(&[&[
-        ("", Takes::Nothing, &["top", "bottom", "once", "wrap"]),
-        ("", Takes::String, &["html"]),
+        tags(Takes::Nothing, &["top", "bottom", "once", "wrap"]),
+        tags(Takes::String, &["html"]),
     ]])?;
     let side = call.tags.choice(&[("top", Side::Top), ("bottom", Side::Bottom)])?.unwrap_or(Side::Bottom);
     let (once, wraps) = (call.tags.has("once"), call.tags.has("wrap"));

@@ -59,7 +59,7 @@ fn exists(call: &mut Call<'_>) -> Compiled {
 }
 
 fn size(call: &mut Call<'_>) -> Compiled {
-    call.read_tags(&[&[("", Takes::Nothing, &["over", "under"])]])?;
+    call.read_tags(&[&[tags(Takes::Nothing, &["over", "under"])]])?;
     let is_over = call.tags.choice(&[("over", true), ("under", false)])?;
     let is_over = is_over.ok_or_else(|| call.fault("`size` lacks `:over` or `:under`", "add one"))?;
     let limit = call.number("a number")?;
@@ -96,10 +96,10 @@ fn address(call: &mut Call<'_>) -> Compiled {
     let test = Operation::test(move |machine| {
         let keys = matching.expand(machine)?;
         compare(machine, &keys, |machine, gathered| {
-            let found = fields.to_test(machine)?;
-            found
-                .into_iter()
-                .try_for_each(|(_, field)| gather_addresses(field, part, &keys, machine, gathered))
+            for (_, field) in fields.to_test(machine)? {
+                gather_addresses(field, part, &keys, machine, gathered)?;
+            }
+            Ok(())
         })
     });
     Ok(test.reading(reads).with_shortcut(shortcut))

@@ -16,8 +16,8 @@ pub const EXTENSION: Extension =
 
 fn body(call: &mut Call<'_>) -> Compiled {
     call.read_tags(&[
-        &MATCH_TYPE[..4],
-        &[("", Takes::Nothing, &["raw", "text"]), ("", Takes::List, &["content"])],
+        MATCH_TYPE_BUT_LIST,
+        &[tags(Takes::Nothing, &["raw", "text"]), tags(Takes::List, &["content"])],
     ])?;
     let is_raw = call.tags.choice(&[("raw", true), ("text", false), ("content", false)])?;
     let plain = if is_raw == Some(true) { Transform::Raw } else { Transform::Text };
@@ -75,7 +75,12 @@ fn holds(keys: &Keys<'_>, contents: &[Content<'_>], machine: &Machine<'_>) -> St
 }
 
 fn any_of<T>(items: impl IntoIterator<Item = T>, mut test: impl FnMut(T) -> Step<bool>) -> Step<bool> {
-    items.into_iter().map(&mut test).find(|result| !matches!(result, Ok(false))).unwrap_or(Ok(false))
+    for item in items {
+        if test(item)? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 fn contains(content: &Content<'_>, keys: &Keys<'_>, work: &Work) -> Step<bool> {
@@ -89,16 +94,17 @@ fn contains(content: &Content<'_>, keys: &Keys<'_>, work: &Work) -> Step<bool> {
     let (mut window, mut folder) = (Vec::new(), casemap::Folder::default());
     let found = content.each_chunk(|chunk| {
         window.drain(..window.len().saturating_sub(overlap));
-        window.extend_from_slice(&if comparator == Comparator::Unicode {
+        let folded = if comparator == Comparator::Unicode {
             folder.feed(chunk).into()
         } else {
             comparator.fold(chunk)
+        };
+        window.extend_from_slice(&folded);
+        let is_in_window = any_of(&keys, |key| {
+            work.spend(50 + key.len() + window.len() / 4)?;
+            Ok(memchr::memmem::find(&window, key).is_some())
         });
-        match any_of(&keys, |key| {
-            Ok(work
-                .spend(50 + key.len() + window.len() / 4)
-                .map(|()| memchr::memmem::find(&window, key).is_some())?)
-        }) {
+        match is_in_window {
             Ok(false) => ControlFlow::Continue(()),
             done => ControlFlow::Break(done),
         }
@@ -112,10 +118,10 @@ fn accepts(content: &Content<'_>, stream: &mut Stream, comparator: Comparator, w
     stream.restart()?;
     let settled = content.each_chunk(|chunk| {
         let folded = folder.as_mut().map(|folder| folder.feed(chunk));
-        stream
-            .feed(folded.as_deref().unwrap_or(chunk), work)
-            .transpose()
-            .map_or(ControlFlow::Continue(()), ControlFlow::Break)
+        match stream.feed(folded.as_deref().unwrap_or(chunk), work).transpose() {
+            Some(result) => ControlFlow::Break(result),
+            None => ControlFlow::Continue(()),
+        }
     })?;
     Ok(settled.unwrap_or_else(|| stream.finish())?)
 }

@@ -13,14 +13,14 @@ pub const EXTENSION: Extension = Extension {
     words: &[test("currentdate", current_date).needing("date"), test("date", date).needing("date")],
 };
 
-const ZONE: &[TagGroup] = &[("", Takes::String, &["zone"])];
+const ZONE: &[TagGroup] = &[tags(Takes::String, &["zone"])];
 const PARTS: [&str; 13] = [
     "year", "month", "day", "date", "julian", "hour", "minute", "second", "time", "iso8601", "std11", "zone",
     "weekday",
 ];
 
 fn date(call: &mut Call<'_>) -> Compiled {
-    call.read_tags(&[MATCH_TYPE, ZONE, INDEX, &[("", Takes::Nothing, &["originalzone"])]])?;
+    call.read_tags(&[MATCH_TYPE, ZONE, INDEX, &[tags(Takes::Nothing, &["originalzone"])]])?;
     let keeps_zone = call.tags.choice(&[("zone", false), ("originalzone", true)])? == Some(true);
     let (zone, fields) = (call.tag_string("zone", parse_zone)?, Fields::read(call)?);
     let part = call.string("a part of the date", check_part)?;
@@ -96,7 +96,11 @@ fn check_part(name: &[u8]) -> Result<&'static str, String> {
 fn parse_zone(text: &[u8]) -> Result<Offset, String> {
     let offset = || {
         let (sign, digits) = str::from_utf8(text).ok()?.split_at_checked(1)?;
-        let sign = ["-", "", "+"].iter().position(|&known| known == sign)? as i32 - 1;
+        let sign = match sign {
+            "+" => 1,
+            "-" => -1,
+            _ => return None,
+        };
         if digits.len() != 4 || !digits.bytes().all(|byte| byte.is_ascii_digit()) {
             return None;
         }
@@ -118,15 +122,14 @@ fn in_field(value: &str) -> Option<(Timestamp, Offset)> {
     Some((offset.to_timestamp(civil).ok()?, offset))
 }
 
-/// Formats the part `name` of a date. If `zone` is `None`, the machine's time zone is used.
+/// Formats the part `name` of a date. If `zone` is `None`, the host's time zone is used.
 fn part(name: &str, time: Timestamp, zone: Option<Offset>) -> String {
     let time = time.to_zoned_datetime(zone.map_or_else(TimeZone::system, TimeZone::fixed));
     let format = match name {
         // Day 40587 of the Modified Julian calendar is 1 January 1970.
         "julian" => {
-            return ((time.timestamp().as_second() + i64::from(time.offset().seconds())).div_euclid(86_400)
-                + 40_587)
-                .to_string();
+            let local_seconds = time.timestamp().as_second() + i64::from(time.offset().seconds());
+            return (local_seconds.div_euclid(86_400) + 40_587).to_string();
         }
         "year" => "%Y",
         "month" => "%m",

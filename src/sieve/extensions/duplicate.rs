@@ -16,8 +16,9 @@ pub const EXTENSION: Extension = Extension {
     words: &[test("duplicate", duplicate).needing("duplicate")],
 };
 
-/// The most ids that are remembered for all the site's scripts together and, below, for each user's own.
+/// The most ids that are remembered for all the site's scripts together.
 const DUPLICATES: usize = 500_000;
+/// The same for one user's own scripts.
 const DUPLICATES_OF_A_USER: usize = 20_000;
 /// The most ids that one run records.
 const MAX_MARKS: usize = 100;
@@ -34,9 +35,9 @@ struct Duplicate {
 
 fn duplicate(call: &mut Call<'_>) -> Compiled {
     call.read_tags(&[&[
-        ("", Takes::String, &["handle", "header", "uniqueid"]),
-        ("", Takes::Number, &["seconds"]),
-        ("", Takes::Nothing, &["last"]),
+        tags(Takes::String, &["handle", "header", "uniqueid"]),
+        tags(Takes::Number, &["seconds"]),
+        tags(Takes::Nothing, &["last"]),
     ]])?;
     call.tags.choice(&[("header", ()), ("uniqueid", ())])?;
     let test = Duplicate {

@@ -7,6 +7,7 @@ use crate::config::Folders;
 use crate::message::header::DELIVER_FIELD;
 use crate::message::{Field, Position};
 use crate::sieve::action::is_protected;
+use crate::sieve::matching::{BASIC_MATCH, COMPARATOR, REGEX};
 use crate::sieve::strings::Captures;
 
 pub const EXTENSION: Extension = Extension {
@@ -18,8 +19,8 @@ pub const EXTENSION: Extension = Extension {
     ],
 };
 
-const LAST: TagGroup = ("", Takes::Nothing, &["last"]);
-const INDEX: &[TagGroup] = &[("", Takes::Number, &["index"]), LAST];
+const LAST: TagGroup = tags(Takes::Nothing, &["last"]);
+const INDEX: &[TagGroup] = &[tags(Takes::Number, &["index"]), LAST];
 
 fn add_header(call: &mut Call<'_>) -> Compiled {
     call.read_tags(&[&[LAST]])?;
@@ -37,7 +38,7 @@ fn add_header(call: &mut Call<'_>) -> Compiled {
 }
 
 fn delete_header(call: &mut Call<'_>) -> Compiled {
-    call.read_tags(&[&MATCH_TYPE[..4], INDEX])?;
+    call.read_tags(&[MATCH_TYPE_BUT_LIST, INDEX])?;
     if let Some(at) = call.tags.at("count") {
         return Err(Fault::new(at, "`deleteheader` cannot count", "use `:index`"));
     }
@@ -63,7 +64,11 @@ fn delete_header(call: &mut Call<'_>) -> Compiled {
 
 /// As draft-degener-sieve-editheader-00 defines it.
 fn replace_header(call: &mut Call<'_>) -> Compiled {
-    call.read_tags(&[&MATCH_TYPE[..3], INDEX, &[("", Takes::String, &["newname", "newvalue"])]])?;
+    call.read_tags(&[
+        &[COMPARATOR, BASIC_MATCH, REGEX],
+        INDEX,
+        &[tags(Takes::String, &["newname", "newvalue"])],
+    ])?;
     let (fields, matching) = (Fields::read_one(call)?, Matching::read_optional(call)?);
     let (name, value) = (call.tag_string("newname", action::field_name)?, call.tag_string("newvalue", any)?);
     Ok(Operation::command(move |machine| {
@@ -95,9 +100,10 @@ fn choose(machine: &Machine<'_>, fields: &Fields, matching: Option<&Matching>) -
     let keys = matching.map(|matching| matching.expand(machine)).transpose()?;
     machine.spend_on_fields(60)?;
     let mut chosen = Vec::new();
-    for (index, field) in
-        fields.to_edit(machine)?.into_iter().filter(|(_, field)| !is_protected(field.name()))
-    {
+    for (index, field) in fields.to_edit(machine)? {
+        if is_protected(field.name()) {
+            continue;
+        }
         let found = match &keys {
             Some(keys) => keys.find(field.decoded().as_bytes(), machine)?,
             None => Some(None),

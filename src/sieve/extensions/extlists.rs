@@ -13,10 +13,7 @@ fn valid_ext_list(call: &mut Call<'_>) -> Compiled {
         call.refer_to(Reference::TestedList(name.into()));
     }
     Ok(Operation::test(move |machine| {
-        Ok(machine
-            .scope
-            .expand_all(&names)?
-            .iter()
-            .all(|name| machine.inputs.definitions.check_list(name).is_ok()))
+        let names = machine.scope.expand_all(&names)?;
+        Ok(names.iter().all(|name| machine.inputs.definitions.check_list(name).is_ok()))
     }))
 }

@@ -10,13 +10,13 @@ pub const EXTENSION: Extension = Extension {
     words: &[command("fileinto", file_into).needing("fileinto")],
 };
 
-pub const COPY: &[TagGroup] = &[("copy", Takes::Nothing, &["copy"])];
-pub const FCC: &[TagGroup] = &[("fcc", Takes::String, &["fcc"])];
+pub const COPY: &[TagGroup] = &[tags(Takes::Nothing, &["copy"]).needing("copy")];
+pub const FCC: &[TagGroup] = &[tags(Takes::String, &["fcc"]).needing("fcc")];
 pub const FOLDER: &[TagGroup] = &[
-    ("imap4flags", Takes::List, &["flags"]),
-    ("mailbox", Takes::Nothing, &["create"]),
-    ("special-use", Takes::String, &["specialuse"]),
-    ("mailboxid", Takes::String, &["mailboxid"]),
+    tags(Takes::List, &["flags"]).needing("imap4flags"),
+    tags(Takes::Nothing, &["create"]).needing("mailbox"),
+    tags(Takes::String, &["specialuse"]).needing("special-use"),
+    tags(Takes::String, &["mailboxid"]).needing("mailboxid"),
 ];
 
 fn file_into(call: &mut Call<'_>) -> Compiled {
@@ -64,7 +64,9 @@ impl Folder {
     }
 
     pub fn read_fcc(call: &mut Call<'_>) -> Result<Option<Self>, Fault> {
-        FOLDER.iter().flat_map(|group| group.2).try_for_each(|tag| call.tags.only_with(tag, "fcc"))?;
+        for tag in FOLDER.iter().flat_map(|group| group.names) {
+            call.tags.only_with(tag, "fcc")?;
+        }
         if call.script.reading.folders == Folders::Subaddress {
             let cause = "`:fcc` needs folders by header, so no copy is kept";
             call.warn_of_tag("fcc", cause, "set folders = \"header\" under [sieve]");

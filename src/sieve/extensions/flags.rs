@@ -19,7 +19,7 @@ pub const EXTENSION: Extension = Extension {
     ],
 };
 
-pub const FLAGS: &[TagGroup] = &[("imap4flags", Takes::List, &["flags"])];
+pub const FLAGS: &[TagGroup] = &[tags(Takes::List, &["flags"]).needing("imap4flags")];
 
 #[derive(Clone, Copy, PartialEq)]
 enum Change {

@@ -18,7 +18,9 @@ fn ihave(call: &mut Call<'_>) -> Result<bool, Fault> {
     let usable = |name: &Vec<u8>| {
         call.script.capability(name).filter(|found| !matches!(found.name, "variables" | "encoded-character"))
     };
-    let found: Option<Vec<_>> = names.iter().map(usable).collect();
-    found.iter().flatten().for_each(|capability| call.script.enable(capability));
-    Ok(found.is_some())
+    let Some(capabilities) = names.iter().map(usable).collect::<Option<Vec<_>>>() else { return Ok(false) };
+    for capability in capabilities {
+        call.script.enable(capability);
+    }
+    Ok(true)
 }

@@ -15,7 +15,7 @@ pub const EXTENSION: Extension = Extension {
 };
 
 fn include(call: &mut Call<'_>) -> Compiled {
-    call.read_tags(&[&[("", Takes::Nothing, &["personal", "global", "once", "optional"])]])?;
+    call.read_tags(&[&[tags(Takes::Nothing, &["personal", "global", "once", "optional"])]])?;
     let (at, name) = call.raw_string("a script's name")?;
     let name = String::from_utf8_lossy(name);
     if name.is_empty() || name.contains(['/', '\r', '\n']) || name.contains("${") {

@@ -28,15 +28,15 @@ pub const EXTENSION: Extension = Extension {
 };
 
 const COMMON: &[TagGroup] = &[
-    ("", Takes::Nothing, &["fetch", "remove", "store", "throttle"]),
-    ("", Takes::Number, &["adjustdown", "adjustup"]),
-    ("", Takes::List, &["host"]),
+    tags(Takes::Nothing, &["fetch", "remove", "store", "throttle"]),
+    tags(Takes::Number, &["adjustdown", "adjustup"]),
+    tags(Takes::List, &["host"]),
 ];
-const OF_METERMAID: &[TagGroup] = &[("", Takes::String, &["table"])];
+const OF_METERMAID: &[TagGroup] = &[tags(Takes::String, &["table"])];
 const OF_MEMCACHE: &[TagGroup] = &[
-    ("", Takes::Nothing, &["add", "penalize", "replace"]),
-    ("", Takes::Number, &["quota", "quotatimeout", "timeout"]),
-    ("", Takes::String, &["tableprefix"]),
+    tags(Takes::Nothing, &["add", "penalize", "replace"]),
+    tags(Takes::Number, &["quota", "quotatimeout", "timeout"]),
+    tags(Takes::String, &["tableprefix"]),
 ];
 const MAX_CHANGES: usize = 100;
 
@@ -68,23 +68,25 @@ enum MeterAct {
 }
 
 impl MeterAct {
-    pub fn kind(&self) -> MeterKind {
+    fn kind(&self) -> MeterKind {
         if let Self::Throttle = self { MeterKind::Throttle } else { MeterKind::Simple }
     }
 }
 
 fn use_meter(call: &mut Call<'_>) -> Compiled {
     let is_memcache = call.name == "memcache";
-    call.read_tags(&[&MATCH_TYPE[..4], COMMON, if is_memcache { OF_MEMCACHE } else { OF_METERMAID }])?;
+    call.read_tags(&[MATCH_TYPE_BUT_LIST, COMMON, if is_memcache { OF_MEMCACHE } else { OF_METERMAID }])?;
     call.warn_of_tag("host", "sievegate keeps these values itself, and asks no host", "remove `:host`");
-    let table = match call.tag_string(if is_memcache { "tableprefix" } else { "table" }, any)? {
-        prefix if is_memcache => MeterTable::Cache {
-            prefix,
+    let table = if is_memcache {
+        MeterTable::Cache {
+            prefix: call.tag_string("tableprefix", any)?,
             lifetime: seconds(&call.tags, "timeout").unwrap_or(Meter::LONGEST_LIFE),
             quota: quota(&call.tags).unwrap_or(Quota::even(0, Meter::LONGEST_LIFE)),
-        },
-        Some(table) => MeterTable::Named(table),
-        None => MeterTable::Named(call.string("a meter's name", any)?),
+        }
+    } else if let Some(name) = call.tag_string("table", any)? {
+        MeterTable::Named(name)
+    } else {
+        MeterTable::Named(call.string("a meter's name", any)?)
     };
     let key = call.string("a key", any)?;
     if key.constant().is_some_and(|key| key.windows(2).any(|pair| pair == b"${")) {
@@ -131,10 +133,9 @@ fn read_act(call: &mut Call<'_>) -> Result<MeterAct, Fault> {
         "fetch" => MeterAct::Fetch,
         "remove" => MeterAct::Remove,
         "throttle" => MeterAct::Throttle,
-        _ => MeterAct::Store {
-            value: call.string("a value", any)?,
-            must_exist: (name != "store").then_some(name == "replace"),
-        },
+        "add" => MeterAct::Store { value: call.string("a value", any)?, must_exist: Some(false) },
+        "replace" => MeterAct::Store { value: call.string("a value", any)?, must_exist: Some(true) },
+        _ => MeterAct::Store { value: call.string("a value", any)?, must_exist: None },
     })
 }
 
@@ -204,8 +205,11 @@ impl MeterUse {
         let (Some(matching), Some(value)) = (&self.matching, &answer) else {
             return Ok(answer.is_some() || matches!(self.act, MeterAct::Store { .. } | MeterAct::Remove));
         };
-        let found = matching.expand(machine)?.find(value.as_bytes(), machine)?;
-        Ok(found.map(|captures| machine.scope.set_matches(captures)).is_some())
+        let Some(captures) = matching.expand(machine)?.find(value.as_bytes(), machine)? else {
+            return Ok(false);
+        };
+        machine.scope.set_matches(captures);
+        Ok(true)
     }
 
     fn slot(&self, machine: &Machine<'_>) -> Step<Slot> {

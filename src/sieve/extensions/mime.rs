@@ -3,6 +3,7 @@
 use super::prelude::*;
 use super::variables::{Assignment, MODIFIERS};
 use crate::message::compose::{Entity, from_field, opening_fields};
+use crate::message::mime::Part;
 use crate::message::{ContentType, Field};
 use crate::sieve::action::is_protected;
 use crate::sieve::machine::OpenLoop;
@@ -26,13 +27,15 @@ pub const EXTENSION: Extension = Extension {
     ],
 };
 
-pub const MIME_VALUE: &[TagGroup] =
-    &[("mime", Takes::Nothing, &["type", "subtype", "contenttype"]), ("mime", Takes::List, &["param"])];
+pub const MIME_VALUE: &[TagGroup] = &[
+    tags(Takes::Nothing, &["type", "subtype", "contenttype"]).needing("mime"),
+    tags(Takes::List, &["param"]).needing("mime"),
+];
 /// A part number beyond those of any message. A loop that is to visit it next ends.
 const PAST_THE_END: usize = usize::MAX / 2;
 
 fn loop_name(call: &mut Call<'_>) -> Result<Option<Vec<u8>>, Fault> {
-    call.read_tags(&[&[("", Takes::String, &["name"])]])?;
+    call.read_tags(&[&[tags(Takes::String, &["name"])]])?;
     Ok(call.tags.strings("name").map(|(_, names)| names[0].clone()))
 }
 
@@ -75,7 +78,7 @@ fn extract_text(call: &mut Call<'_>) -> Compiled {
     if call.script.loops.is_empty() {
         return Err(call.fault("`extracttext` stands outside any loop", "put it inside `foreverypart`"));
     }
-    call.read_tags(&[MODIFIERS, &[("", Takes::Number, &["first"])]])?;
+    call.read_tags(&[MODIFIERS, &[tags(Takes::Number, &["first"])]])?;
     let count = call.tags.number("first").map_or(usize::MAX, |count| count as usize);
     let assignment = Assignment::read(call)?;
     let command = Operation::command(move |machine| {
@@ -92,15 +95,13 @@ fn entity(machine: &Machine<'_>, text: &Str, is_mime: bool) -> Step<Entity> {
 
 /// Replaces the current part (§5).
 fn replace(call: &mut Call<'_>) -> Compiled {
-    call.read_tags(&[&[("", Takes::Nothing, &["mime"]), ("", Takes::String, &["subject", "from"])]])?;
+    call.read_tags(&[&[tags(Takes::Nothing, &["mime"]), tags(Takes::String, &["subject", "from"])]])?;
     let (text, is_mime) = (call.string("a text", any)?, call.tags.has("mime"));
     let (subject, from) = (call.tag_string("subject", any)?, call.tag_string("from", action::author)?);
     let command = Operation::command(move |machine| {
         machine.spend_on_rewriting()?;
         let entity = entity(machine, &text, is_mime)?;
-        // A part inside an encoded attached message cannot be replaced alone, so the whole attached message is.
-        let mut parts = machine.base().parts()?.iter().take(machine.current_part() + 1);
-        let index = parts.rposition(|part| !part.is_unpacked).unwrap_or(0);
+        let index = replaceable_part(machine.base().parts()?, machine.current_part());
         let mut fields: Vec<_> = machine.fields().cloned().collect();
         if index == 0 {
             let subject =
@@ -119,6 +120,12 @@ fn replace(call: &mut Call<'_>) -> Compiled {
     Ok(command.reading(Reads::Body))
 }
 
+/// The part that is replaced for the one at `index`. That is the part itself, unless it lies inside an encoded attached
+/// message, which can only be replaced whole.
+pub fn replaceable_part(parts: &[Part], index: usize) -> usize {
+    parts.iter().take(index + 1).rposition(|part| !part.is_unpacked).unwrap_or(0)
+}
+
 /// Keeps the open loops from descending into the new content of the part `index`.
 fn move_loops_past(machine: &mut Machine<'_>, index: usize) -> Step<()> {
     let after = machine.base().parts()?.get(index).map_or(PAST_THE_END, |part| part.after);
@@ -135,7 +142,7 @@ fn move_loops_past(machine: &mut Machine<'_>, index: usize) -> Step<()> {
 
 /// Attaches the message to a new one (§6).
 fn enclose(call: &mut Call<'_>) -> Compiled {
-    call.read_tags(&[&[("", Takes::String, &["subject"]), ("", Takes::List, &["headers"])]])?;
+    call.read_tags(&[&[tags(Takes::String, &["subject"]), tags(Takes::List, &["headers"])]])?;
     let (text, subject) = (call.string("a text", any)?, call.tag_string("subject", any)?);
     let names = call.tag_list("headers", any)?.unwrap_or_default();
     let command = Operation::command(move |machine| {

@@ -9,6 +9,7 @@ use crate::message::addresses;
 use crate::sieve::action::Notify;
 use crate::sieve::facts::Depth;
 use crate::sieve::machine::MAX_NOTIFICATIONS;
+use crate::sieve::matching::{BASIC_MATCH, COMPARATOR};
 use crate::sieve::strings::MAX_VALUE;
 use crate::text::file::lenient_text;
 
@@ -22,15 +23,15 @@ pub const EXTENSION: Extension = Extension {
     ],
 };
 
-const OPTIONS: TagGroup = ("", Takes::List, &["options"]);
-const PRIORITY: &[TagGroup] = &[("", Takes::Nothing, &["low", "normal", "high"])];
+const OPTIONS: TagGroup = tags(Takes::List, &["options"]);
+const PRIORITY: &[TagGroup] = &[tags(Takes::Nothing, &["low", "normal", "high"])];
 
 fn notify(call: &mut Call<'_>) -> Compiled {
     if call.script.enabled.contains("notify") && !call.script.enabled.contains("enotify") {
         return older_notify(call);
     }
     call.script.need("enotify", "notify", call.at)?;
-    call.read_tags(&[&[("", Takes::String, &["from", "importance", "message"]), OPTIONS], FCC, FOLDER])?;
+    call.read_tags(&[&[tags(Takes::String, &["from", "importance", "message"]), OPTIONS], FCC, FOLDER])?;
     call.warn_of_tag("options", "mailto has no options, so these do nothing", "remove them");
     let uri = call.string("a mailto: URI", mailto)?;
     let (from, level) =
@@ -80,17 +81,14 @@ fn method_capability(call: &mut Call<'_>) -> Compiled {
     })
 }
 
-/// Its method is a URI, or else the word `mailto` with the recipients in `:options`.
+/// The draft's `notify`. Its method is a URI, or else the word `mailto` with the recipients in `:options`.
 fn older_notify(call: &mut Call<'_>) -> Compiled {
-    call.read_tags(&[PRIORITY, &[("", Takes::String, &["method", "id", "message"]), OPTIONS]])?;
+    call.read_tags(&[PRIORITY, &[tags(Takes::String, &["method", "id", "message"]), OPTIONS]])?;
     let is_mail =
         |method: &[u8]| method.eq_ignore_ascii_case(b"mailto") || method.eq_ignore_ascii_case(b"email");
-    let method =
-        call.tag_string(
-            "method",
-            |method: &[u8]| if is_mail(method) { Ok(()) } else { mailto(method).map(drop) },
-        )?;
-    let uri = method.filter(|method| !method.constant().is_some_and(is_mail));
+    let check_method = |method: &[u8]| if is_mail(method) { Ok(()) } else { mailto(method).map(drop) };
+    let uri =
+        call.tag_string("method", check_method)?.filter(|method| !method.constant().is_some_and(is_mail));
     let (importance, to) = (priority(call)?, call.tag_list("options", action::address)?.unwrap_or_default());
     if uri.is_none() && to.len() > MAX_NOTIFICATIONS {
         let cause = format!("only the first {MAX_NOTIFICATIONS} addresses are notified");
@@ -115,7 +113,7 @@ fn to_options(machine: &Machine<'_>, options: &[Str], message: Option<&Str>) -> 
     let to: Vec<_> =
         options.iter().take(MAX_NOTIFICATIONS).map(|text| action::address(text)).collect::<Result<_, _>>()?;
     if to.is_empty() {
-        return Err("this notification has no recipient in `:options`".to_owned().into());
+        return Err(Break::Error("this notification has no recipient in `:options`".into()));
     }
     let body =
         older_message(machine, machine.optional_text(message)?.as_deref().unwrap_or("$from$: $subject$"))?;
@@ -152,8 +150,8 @@ fn older_message(machine: &Machine<'_>, template: &str) -> Step<String> {
 
 /// Cancels earlier notifications: all of them, or those with a matching id or the given priority.
 fn denotify(call: &mut Call<'_>) -> Compiled {
-    call.read_tags(&[&MATCH_TYPE[..2], PRIORITY])?;
-    let has_id = ["is", "contains", "matches"].iter().any(|tag| call.tags.has(tag));
+    call.read_tags(&[&[COMPARATOR, BASIC_MATCH], PRIORITY])?;
+    let has_id = BASIC_MATCH.names.iter().any(|tag| call.tags.has(tag));
     let (id, before_id) = (has_id.then(|| Matching::read(call)).transpose()?, priority(call)?);
     call.read_tags(&[PRIORITY])?;
     let importance = before_id.or(priority(call)?);
@@ -187,8 +185,10 @@ fn importance(text: &[u8]) -> Result<&'static str, String> {
 /// Reads a `mailto:` URI (RFC 6068). Of its fields only recipients, subject and body are used.
 fn mailto(text: &[u8]) -> Result<Notify, String> {
     let uri = lenient_text(text);
-    let rest = uri.split_once(':').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("mailto"));
-    let rest = rest.ok_or_else(|| format!("`{uri}` is not a mailto: URI, the one method that there is"))?.1;
+    let Some((_, rest)) = uri.split_once(':').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("mailto"))
+    else {
+        return Err(format!("`{uri}` is not a mailto: URI, the one method that there is"));
+    };
     let (to, fields) = rest.split_once('?').unwrap_or((rest, ""));
     let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
     let mut notify = Notify::default();

@@ -4,7 +4,6 @@
 use super::prelude::*;
 use crate::message::banner::{self, Banner, Side};
 use crate::message::score;
-use crate::sieve::action;
 use crate::sieve::call::Draft;
 use crate::sieve::effects::Settings;
 use crate::sieve::facts::Privilege::System;
@@ -39,9 +38,10 @@ const fn without_effect(name: &'static str) -> Word {
 
 fn warn_of_no_effect(call: &mut Call<'_>) -> Result<(), Fault> {
     call.raw_list("a string")?;
-    let why = match call.name.ends_with("tag") {
-        true => "there is no conversion channel",
-        false => "the MTA keeps the sender's wishes for reports",
+    let why = if call.name.ends_with("tag") {
+        "there is no conversion channel"
+    } else {
+        "the MTA keeps the sender's wishes for reports"
     };
     call.warn(format!("{why}, so `{}` does nothing", call.name), "do this in the MTA, or remove it");
     Ok(())
@@ -86,16 +86,18 @@ fn log(call: &mut Call<'_>) -> Compiled {
 }
 
 fn note(texts: &mut Vec<String>, text: &str) {
-    texts.extend((texts.len() < MAX_TEXTS).then(|| clip(text, 500).into()));
+    if texts.len() < MAX_TEXTS {
+        texts.push(clip(text, 500).into());
+    }
 }
 
 /// `addprefix` and `addsuffix`. Users may use them, so unlike `banner` they rewrite the message at once, and the result
-/// is held to what its owner may send.
+/// is subject to the limits on what the script's owner may send.
 fn add_text(call: &mut Call<'_>, side: Side) -> Compiled {
     let text = call.string("a text", any)?;
     let command = Operation::command(move |machine| {
         if !machine.loops.is_empty() {
-            return Err("a prefix or a suffix cannot be added inside `foreverypart`".to_owned().into());
+            return Err(Break::Error("a prefix or a suffix cannot be added inside `foreverypart`".into()));
         }
         let line = Banner::line(side, machine.text(&text)?);
         machine.scope.require_whole_values()?;
@@ -164,9 +166,11 @@ fn restate_block(script: &mut Draft, nodes: &mut [Node]) {
 }
 
 /// The number in an argument such as `+5 undisclosed recipients`. Words with a variable are passed over, so that a
-/// sender's text never becomes the score.
+/// sender's text never becomes the score. `None` if the argument is a plain score already.
 fn score_among_words(text: &[u8]) -> Option<String> {
-    score::parse(text).err()?;
+    if score::parse(text).is_ok() {
+        return None;
+    }
     let text = String::from_utf8_lossy(text);
     text.split_whitespace().filter(|word| !word.contains("${")).find_map(score::number_in).map(Into::into)
 }

@@ -7,9 +7,9 @@ pub(super) use crate::sieve::extension::{Compiled, Extension, Form, Word, capabi
 pub(super) use crate::sieve::facts::{Privilege, Reads, Reference};
 pub(super) use crate::sieve::fields::Fields;
 pub(super) use crate::sieve::machine::Machine;
-pub(super) use crate::sieve::matching::{Keys, MATCH_TYPE, MatchType, Matching};
+pub(super) use crate::sieve::matching::{Keys, MATCH_TYPE, MATCH_TYPE_BUT_LIST, MatchType, Matching};
 pub(super) use crate::sieve::operation::{Exit, Operation};
 pub(super) use crate::sieve::step::{Break, Step};
 pub(super) use crate::sieve::strings::{List, Str, owned};
 pub(super) use crate::sieve::syntax::Fault;
-pub(super) use crate::sieve::tags::{TagGroup, Takes};
+pub(super) use crate::sieve::tags::{TagGroup, Takes, tags};

@@ -10,11 +10,11 @@ pub const EXTENSION: Extension =
     Extension { capabilities: &[capability("redirect-dsn")], words: &[command("redirect", redirect)] };
 
 const TAGS: &[TagGroup] = &[
-    ("", Takes::Nothing, &["resent", "noresent", "resetmailfrom", "keepmailfrom"]),
+    tags(Takes::Nothing, &["resent", "noresent", "resetmailfrom", "keepmailfrom"]),
     // Messaging Server takes `:notify` without a `require`, and as a list.
-    ("", Takes::List, &["notify"]),
-    ("redirect-dsn", Takes::String, &["ret"]),
-    ("extlists", Takes::Nothing, &["list"]),
+    tags(Takes::List, &["notify"]),
+    tags(Takes::String, &["ret"]).needing("redirect-dsn"),
+    tags(Takes::Nothing, &["list"]).needing("extlists"),
 ];
 
 fn redirect(call: &mut Call<'_>) -> Compiled {
@@ -22,7 +22,7 @@ fn redirect(call: &mut Call<'_>) -> Compiled {
     let (is_list, copy) = (call.tags.has("list"), call.tags.has("copy"));
     let target =
         if is_list { call.string("an address", any)? } else { call.string("an address", action::address)? };
-    if let Some(name) = target.constant().filter(|_| is_list) {
+    if is_list && let Some(name) = target.constant() {
         call.refer_to(Reference::List(name.into()));
     }
     let (notify, ret) = (call.tag_list("notify", notify_flags)?, call.tag_string("ret", return_content)?);
@@ -33,7 +33,7 @@ fn redirect(call: &mut Call<'_>) -> Compiled {
         let targets = if !is_list {
             vec![action::address(&target)?]
         } else if let Some(group) = groups::named(&target) {
-            // The group's own address leads to its people, and by way of the site's rules on who may write to it.
+            // The mail goes to the group's own address, so that the site's rules on who may write to it apply.
             vec![group?]
         } else {
             machine.inputs.definitions.list(&target)?.items().map(str::parse).collect::<Result<_, _>>()?
@@ -68,10 +68,10 @@ fn redirect(call: &mut Call<'_>) -> Compiled {
 
 fn notify_flags(text: &[u8]) -> Result<String, String> {
     let flags = lenient_text(text).to_ascii_uppercase().replace(' ', "");
-    match flags == "NEVER" || flags.split(',').all(|flag| matches!(flag, "SUCCESS" | "FAILURE" | "DELAY")) {
-        true => Ok(flags),
-        false => Err(format!("`{flags}` is not NEVER, nor any of SUCCESS, FAILURE and DELAY")),
+    if flags == "NEVER" || flags.split(',').all(|flag| matches!(flag, "SUCCESS" | "FAILURE" | "DELAY")) {
+        return Ok(flags);
     }
+    Err(format!("`{flags}` is not NEVER, nor any of SUCCESS, FAILURE and DELAY"))
 }
 
 fn return_content(text: &[u8]) -> Result<String, String> {

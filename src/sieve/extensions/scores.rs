@@ -46,7 +46,7 @@ fn change_score(call: &mut Call<'_>, what: &str, change: fn(&mut Edits, f64)) ->
 
 /// The value runs from 1 for clean to 10 for certain (§3.2).
 fn spam_test(call: &mut Call<'_>) -> Compiled {
-    call.read_tags(&[MATCH_TYPE, &[("spamtestplus", Takes::Nothing, &["percent"])]])?;
+    call.read_tags(&[MATCH_TYPE, &[tags(Takes::Nothing, &["percent"]).needing("spamtestplus")]])?;
     let in_percent = call.tags.has("percent");
     test_of_scanner(call, move |machine| {
         let certain = machine.inputs.definitions.settings.upstream.spam_certain;

@@ -10,7 +10,7 @@ pub const EXTENSION: Extension = Extension {
 };
 
 fn sensitive(call: &mut Call<'_>) -> Compiled {
-    call.read_tags(&[&[("", Takes::Number, &["over"])]])?;
+    call.read_tags(&[&[tags(Takes::Number, &["over"])]])?;
     let over = call.tags.number("over").unwrap_or(0);
     if over >= MAX_NUMBERS as u64 {
         return Err(
@@ -28,10 +28,12 @@ fn sensitive(call: &mut Call<'_>) -> Compiled {
     }
     let test = Operation::test(move |machine| {
         let stock = machine.stock(Goal::Numbers)?;
-        let count = if counts_cards { stock.cards } else { 0 } + if counts_ibans { stock.ibans } else { 0 };
+        let cards = if counts_cards { stock.cards } else { 0 };
+        let ibans = if counts_ibans { stock.ibans } else { 0 };
+        let is_over = (cards + ibans) as u64 > over;
         match &stock.limit_reached {
-            Some(limit) if count as u64 <= over => Err(Break::AtLimit(limit.clone())),
-            _ => Ok(count as u64 > over),
+            Some(limit) if !is_over => Err(Break::AtLimit(limit.clone())),
+            _ => Ok(is_over),
         }
     });
     Ok(test.reading(Reads::Body))

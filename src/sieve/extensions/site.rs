@@ -40,7 +40,7 @@ fn add_tag(call: &mut Call<'_>) -> Compiled {
 }
 
 fn capture(call: &mut Call<'_>) -> Compiled {
-    call.read_tags(&[&[("", Takes::Nothing, &["dsn", "header", "journal", "message"])]])?;
+    call.read_tags(&[&[tags(Takes::Nothing, &["dsn", "header", "journal", "message"])]])?;
     let address = call.string("an address", action::address)?;
     let format = call.tags.choice(&[
         ("header", CaptureFormat::Header),

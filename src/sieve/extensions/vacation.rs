@@ -6,7 +6,6 @@ use super::fileinto::{FCC, FOLDER, Folder};
 use super::prelude::*;
 use crate::config::Dialect;
 use crate::sieve::action::Vacation;
-use crate::sieve::facts::Privilege;
 use crate::system::clock::DAY;
 
 pub const EXTENSION: Extension = Extension {
@@ -15,13 +14,13 @@ pub const EXTENSION: Extension = Extension {
 };
 
 const TAGS: &[TagGroup] = &[
-    ("", Takes::Nothing, &["mime"]),
-    ("", Takes::String, &["subject", "from", "handle"]),
-    ("", Takes::Number, &["days"]),
-    ("vacation-seconds", Takes::Number, &["seconds"]),
-    ("", Takes::List, &["addresses"]),
+    tags(Takes::Nothing, &["mime"]),
+    tags(Takes::String, &["subject", "from", "handle"]),
+    tags(Takes::Number, &["days"]),
+    tags(Takes::Number, &["seconds"]).needing("vacation-seconds"),
+    tags(Takes::List, &["addresses"]),
 ];
-const OF_ORACLE: &[TagGroup] = &[("", Takes::Nothing, &["noaddresses"])];
+const OF_ORACLE: &[TagGroup] = &[tags(Takes::Nothing, &["noaddresses"])];
 
 fn vacation(call: &mut Call<'_>) -> Compiled {
     call.read_tags(&[TAGS, if call.script.is_oracles() { OF_ORACLE } else { &[] }, FCC, FOLDER])?;

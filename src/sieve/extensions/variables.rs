@@ -9,9 +9,9 @@ pub const EXTENSION: Extension = Extension {
 };
 
 pub const MODIFIERS: &[TagGroup] = &[
-    ("", Takes::Nothing, &["lower", "upper", "lowerfirst", "upperfirst", "quotewildcard", "length"]),
-    ("regex", Takes::Nothing, &["quoteregex"]),
-    ("enotify", Takes::Nothing, &["encodeurl"]),
+    tags(Takes::Nothing, &["lower", "upper", "lowerfirst", "upperfirst", "quotewildcard", "length"]),
+    tags(Takes::Nothing, &["quoteregex"]).needing("regex"),
+    tags(Takes::Nothing, &["encodeurl"]).needing("enotify"),
 ];
 
 fn set(call: &mut Call<'_>) -> Compiled {
