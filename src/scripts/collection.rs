@@ -38,10 +38,16 @@ impl Collection {
 
     /// Finds the active script in the collection, and adds it if another program wrote it.
     pub fn reconcile(&mut self, now: Time) {
-        let Some(text) = self.active_text.clone() else { return self.active_name = None };
+        let Some(text) = self.active_text.clone() else {
+            self.active_name = None;
+            return;
+        };
         let mut names = self.active_name.iter().chain(self.scripts.keys());
         let known = names.find(|&name| self.scripts.get(name) == Some(&text)).cloned();
-        let moment: String = now.to_string().chars().filter(char::is_ascii_digit).take(14).collect();
-        self.active_name = known.or_else(|| Some(self.adopt(&format!("ACTIVE-{moment}"), text)));
+        let name = known.unwrap_or_else(|| {
+            let moment: String = now.to_string().chars().filter(char::is_ascii_digit).take(14).collect();
+            self.adopt(&format!("ACTIVE-{moment}"), text)
+        });
+        self.active_name = Some(name);
     }
 }

@@ -9,6 +9,7 @@ use super::files::Files;
 use super::ldap as in_ldap;
 use crate::directory::ldap::Ldap;
 use crate::smtp::site::{Mailbox, Site};
+use crate::system::blocking;
 use crate::system::lookup::Lookup;
 
 /// A store other than files.
@@ -51,13 +52,16 @@ impl Collections {
             Some(Remote::Shared(shared)) => shared.load(owner).await?,
             None => None,
         };
-        stored.map_or_else(|| crate::system::blocking::run(|| self.files.load(site, owner)), Ok)
+        match stored {
+            Some(collection) => Ok(collection),
+            None => blocking::run(|| self.files.load(site, owner)),
+        }
     }
 
     /// Removes a user's scripts from every store that may hold some, since those in files would count again once the
     /// others are gone.
     pub async fn erase(&self, site: &Site, owner: &Mailbox) -> Result<(), Error> {
-        crate::system::blocking::run(|| self.files.erase(site, owner))?;
+        blocking::run(|| self.files.erase(site, owner))?;
         match self.remote_for(owner) {
             Some(Remote::Shared(shared)) => Ok(shared.erase(owner).await?),
             Some(Remote::Ldap(_)) => {
@@ -82,7 +86,7 @@ impl Collections {
             Some(Remote::Ldap(ldap)) if let Some(entry) = in_ldap::entry(ldap, owner).await? => {
                 in_ldap::save(ldap, &entry, old, new).await
             }
-            _ => crate::system::blocking::run(|| self.files.save(site, owner, old, new)),
+            _ => blocking::run(|| self.files.save(site, owner, old, new)),
         }
     }
 }

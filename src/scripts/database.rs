@@ -27,7 +27,7 @@ const PATIENCE_WITHOUT_SCRIPT: Duration = Duration::from_millis(500);
 const PATIENCE_WITH_BATCH: Duration = Duration::from_millis(50);
 const OWNERS_IN_STATEMENT: usize = 1000;
 
-/// A process has one cluster, and what it knows of that outlasts a reload.
+/// This is static so that it outlasts a reload. A process belongs to only one cluster.
 static SURVEY: Mutex<Survey> = Mutex::new(Survey { owners: None, listed: Time(0), is_down: false });
 
 struct Survey {
@@ -36,6 +36,13 @@ struct Survey {
     listed: Time,
     /// The database has failed since the last survey, so it is not asked about anybody else.
     is_down: bool,
+}
+
+/// Records that `owner` has a collection, without waiting for the next survey.
+fn note_owner(owner: &Mailbox) {
+    if let Some(owners) = &mut SURVEY.lock().owners {
+        owners.insert(owner.key().to_string());
+    }
 }
 
 pub struct Shared {
@@ -53,7 +60,7 @@ struct Batch {
     scripts: OnceCell<Result<Scripts, Error>>,
 }
 
-/// By owner. It is empty for an owner who has a collection without the script.
+/// Each owner's script. Its text is empty if the owner has a collection, but not that script.
 type Scripts = HashMap<String, Vec<u8>>;
 
 /// The scripts called `name`, or the active ones if that is empty.
@@ -114,12 +121,6 @@ impl Shared {
         Ok(())
     }
 
-    fn note(&self, owner: &Mailbox) {
-        if let Some(owners) = &mut SURVEY.lock().owners {
-            owners.insert(owner.key().to_string());
-        }
-    }
-
     async fn read(&self, owners: Vec<String>, name: String) -> Result<Scripts, Error> {
         self.database.read(move |sql| scripts_of(sql, &owners, &name)).await
     }
@@ -161,7 +162,7 @@ impl Shared {
         match result {
             Ok(None) => Lookup::Missing,
             Ok(Some(script)) => {
-                self.note(owner);
+                note_owner(owner);
                 Lookup::Found(Some(script).filter(|script| !script.is_empty()))
             }
             Err(error) if had_none => {
@@ -188,7 +189,7 @@ impl Shared {
     }
 
     pub(super) async fn save(&self, owner: &Mailbox, old: Collection, new: Collection) -> Result<(), Error> {
-        self.note(owner);
+        note_owner(owner);
         let owner = owner.key();
         let write = move |sql: &mut dyn Sql| {
             let is_first = sql
@@ -203,10 +204,10 @@ impl Shared {
                 params![&owner, new.active().unwrap_or_default()],
             )?;
             sql.execute("DELETE FROM scripts WHERE owner = $1", params![&owner])?;
-            new.scripts.iter().try_for_each(|(name, text)| {
-                sql.execute("INSERT INTO scripts VALUES ($1, $2, $3)", params![&owner, name, &**text])
-                    .map(drop)
-            })
+            for (name, text) in &new.scripts {
+                sql.execute("INSERT INTO scripts VALUES ($1, $2, $3)", params![&owner, name, &**text])?;
+            }
+            Ok(())
         };
         self.database.write(write).await
     }

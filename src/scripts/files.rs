@@ -29,6 +29,7 @@ const DIGEST: &str = "%-";
 /// The escapes that [`file_name`] writes, each with the character that it stands for.
 const ESCAPES: [(&str, &str); 4] = [("%2F", "/"), ("%2E", "."), ("%00", "\0"), ("%25", "%")];
 
+/// The file `stem.sieve`, or one that is named after a digest of `name` if `stem` is too long.
 fn with_stem(folder: &Path, name: &str, stem: String) -> PathBuf {
     if stem.len() <= 240 {
         folder.join(stem + ".sieve")
@@ -97,10 +98,12 @@ impl Files {
 
     /// The folder of a user's named scripts.
     pub fn collection(&self, site: &Site, owner: &Mailbox) -> Option<PathBuf> {
-        self.collection
-            .as_ref()
-            .filter(|folder| owner.is_local || folder.uses_domain())?
-            .path(&self.base, site, owner, None)
+        let template = self.collection.as_ref()?;
+        if owner.is_local || template.uses_domain() {
+            template.path(&self.base, site, owner, None)
+        } else {
+            None
+        }
     }
 
     /// The files and folders to which a user's symbolic links may lead. `template` is the path template of the script
@@ -123,19 +126,16 @@ impl Files {
 
     /// Finds a user's files. It fails if the templates would give another user the same files.
     fn of_user(&self, site: &Site, owner: &Mailbox) -> Result<UserFiles, Error> {
-        let is_own = |template: &&Template| {
+        let is_own = |template: &Template| {
             let has_own_domain = template.uses_domain()
                 || (owner.is_local && template.tells_domains_apart(site))
                 || site.is_in_primary(owner)
                 || site.has_system_users(owner);
             template.uses_user() && has_own_domain
         };
-        let path = |template: &Option<Template>| {
-            template
-                .as_ref()
-                .filter(is_own)
-                .and_then(|own| own.path(&self.base, site, owner, None))
-                .ok_or(Error::NoFile)
+        let path = |template: &Option<Template>| match template {
+            Some(own) if is_own(own) => own.path(&self.base, site, owner, None).ok_or(Error::NoFile),
+            _ => Err(Error::NoFile),
         };
         Ok(UserFiles {
             active: path(&self.active)?,
@@ -236,10 +236,10 @@ impl UserFiles {
         if (&old.active_name, &old.active_text) != (&new.active_name, &new.active_text) {
             self.activate(old, new)?;
         }
-        old.scripts
-            .keys()
-            .filter(|&name| !new.scripts.contains_key(name))
-            .try_for_each(|name| self.store(name, None))
+        for name in old.scripts.keys().filter(|&name| !new.scripts.contains_key(name)) {
+            self.store(name, None)?;
+        }
+        Ok(())
     }
 
     fn activate(&self, old: &Collection, new: &Collection) -> io::Result<()> {

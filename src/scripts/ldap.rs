@@ -9,12 +9,19 @@ use crate::system::lookup::Lookup;
 const NAME: &str = "# Name: ";
 const ACTIVE_NAME: &str = "# Active name: ";
 
-/// A value's name, whether it was last saved as the active one, and its text.
-fn named(value: &[u8]) -> Option<(&str, bool, &[u8])> {
+/// One value of the collection's attribute.
+struct NamedScript<'a> {
+    name: &'a str,
+    /// Whether it was last saved as the active one.
+    is_active: bool,
+    text: &'a [u8],
+}
+
+fn named(value: &[u8]) -> Option<NamedScript<'_>> {
     let (line, text) = value.split_at(memchr::memchr(b'\n', value)? + 1);
     let line = std::str::from_utf8(line).ok()?.trim_end_matches(['\r', '\n']);
     let name = line.strip_prefix(NAME).or_else(|| line.strip_prefix(ACTIVE_NAME))?;
-    Some((name, line.starts_with(ACTIVE_NAME), text))
+    Some(NamedScript { name, is_active: line.starts_with(ACTIVE_NAME), text })
 }
 
 pub async fn entry(ldap: &Ldap, owner: &Mailbox) -> Result<Option<LdapEntry>, Error> {
@@ -27,11 +34,11 @@ fn collection(ldap: &Ldap, entry: &LdapEntry) -> Collection {
         active_text: ldap.script(entry, &ldap.settings.active_attribute),
         ..Collection::default()
     };
-    for (name, is_active, text) in
-        entry.values(&ldap.settings.collection_attribute).iter().filter_map(|value| named(value))
-    {
-        let name = collection.adopt(name, text.into());
-        collection.active_name = collection.active_name.or(is_active.then_some(name));
+    for script in entry.values(&ldap.settings.collection_attribute).iter().filter_map(|value| named(value)) {
+        let name = collection.adopt(script.name, script.text.into());
+        if script.is_active {
+            collection.active_name.get_or_insert(name);
+        }
     }
     collection
 }

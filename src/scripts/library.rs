@@ -53,7 +53,7 @@ enum CacheKey {
     InTable(String, Arc<[u8]>),
 }
 
-/// What tells a script from the next that has the same [`CacheKey`].
+/// What shows whether the script under a [`CacheKey`] has changed.
 #[derive(Clone, PartialEq)]
 enum Edition {
     Stamp(Stamp),
@@ -64,7 +64,8 @@ enum Edition {
 struct CachedScript {
     fetched: Fetched,
     edition: Edition,
-    /// The `reloads` of the library that compiled it. After a reload it serves only while its file is being saved.
+    /// The `reloads` of the library that compiled it. After a reload the script is compiled again, and this entry is
+    /// used only while its file is half saved.
     reloads: u64,
 }
 
@@ -159,10 +160,11 @@ impl Library {
 
     fn located(
         &self,
-        Located { path, folder }: &Located,
+        located: &Located,
         privilege: Privilege,
         own: impl FnOnce() -> Option<OwnFiles>,
     ) -> Fetched {
+        let Located { path, folder } = located;
         match self.file_in(path, privilege, own) {
             Fetched::None => match self.known_folders().confirm_absence(path, folder) {
                 Ok(()) => Fetched::None,
@@ -214,9 +216,8 @@ impl Library {
 
     /// The script `name` of the global folder, as a user's script includes it.
     pub fn global_script(&self, name: &str) -> Fetched {
-        self.global
-            .as_ref()
-            .map_or(Fetched::None, |folder| self.file(&script_path(folder, name), Privilege::User))
+        let Some(folder) = &self.global else { return Fetched::None };
+        self.file(&script_path(folder, name), Privilege::User)
     }
 
     /// Fetches a script from a file that the operator controls, so its links are not restricted.

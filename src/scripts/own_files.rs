@@ -58,10 +58,14 @@ pub fn read(path: &Path, limit: u64, own: Option<&OwnFiles>) -> io::Result<Vec<u
     // Check before opening too, so that no device is opened, and so that a link to somebody else's unreadable file
     // counts as no script and does not defer mail.
     check_kind(path.metadata()?)?;
-    own.map_or(Ok(()), |own| own.check(&path.canonicalize()?))?;
+    if let Some(own) = own {
+        own.check(&path.canonicalize()?)?;
+    }
     let file = open(path)?;
     check_kind(file.metadata()?)?;
-    own.map_or(Ok(()), |own| own.check_open(&file, path))?;
+    if let Some(own) = own {
+        own.check_open(&file, path)?;
+    }
     read_all(file, limit)
 }
 

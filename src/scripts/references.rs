@@ -1,4 +1,5 @@
-//! Follows a script's includes and the names of its lists and meters without running it, so that a typo is found before mail meets it.
+//! Follows a script's includes and the names of its lists and meters without running it, so that a typo is found
+//! before mail meets it.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};

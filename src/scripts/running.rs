@@ -58,8 +58,8 @@ async fn run_heavy(
     let is_early = inputs.depth < Depth::Body;
     let (started, turns) = (Instant::now(), queue.turns());
     let latest = if is_early { started + EARLY_WAIT } else { inputs.deadline };
-    // Other recipients must not wait for more than one share of the owner's. So for their message, the wait for the
-    // owner's earlier runs is charged to the share too.
+    // One owner must not delay a message's other recipients for longer than the owner's share. So if there are others,
+    // the wait for the owner's earlier runs is charged to the share too.
     let is_wait_charged = queue == Queue::OthersWait && !is_early;
     let longest_wait = if is_wait_charged { Duration::from_nanos(share.work_left(settings)) } else { DAY };
     let turn = turns.wait_for_owner(&owner, latest.min(started + longest_wait)).await;

@@ -10,11 +10,10 @@ use crate::system::lookup::Lookup;
 impl Attribute {
     fn name(self, ldap: &LdapSection) -> Option<&str> {
         match self {
-            Self::Spare(number) => ldap
-                .spare_attributes
-                .get(number.checked_sub(1)?)
-                .map(String::as_str)
-                .filter(|name| !name.is_empty()),
+            Self::Spare(number) => {
+                let name = ldap.spare_attributes.get(number.checked_sub(1)?)?;
+                (!name.is_empty()).then_some(name.as_str())
+            }
             Self::DeliveryFile => Some("mailDeliveryFileURL"),
             Self::Program => Some("mailProgramDeliveryInfo"),
         }

@@ -89,14 +89,16 @@ impl Piece {
 }
 
 impl Template {
+    fn uses_any(&self, wanted: &[Value]) -> bool {
+        self.pieces.iter().any(|piece| matches!(piece, Piece::Value(value, _) if wanted.contains(value)))
+    }
+
     pub fn uses_subaddress(&self) -> bool {
-        self.pieces.iter().any(|piece| {
-            matches!(piece, Piece::Value(Value::Subaddress | Value::LocalPart | Value::Address, _))
-        })
+        self.uses_any(&[Value::Subaddress, Value::LocalPart, Value::Address])
     }
 
     pub fn uses_domain(&self) -> bool {
-        self.pieces.iter().any(|piece| matches!(piece, Piece::Value(Value::Domain | Value::Address, _)))
+        self.uses_any(&[Value::Domain, Value::Address])
     }
 
     /// Whether each user has a file of their own.
@@ -108,14 +110,13 @@ impl Template {
 
     /// Whether two users of the same name in different domains of the site get different files.
     pub fn tells_domains_apart(&self, site: &Site) -> bool {
-        let uses = |wanted| {
-            self.pieces.iter().any(|piece| matches!(piece, Piece::Value(value, _) if *value == wanted))
-        };
-        self.uses_domain() || uses(Value::HostedDomain) || (uses(Value::Host) && site.first_labels_differ())
+        self.uses_domain()
+            || self.uses_any(&[Value::HostedDomain])
+            || (self.uses_any(&[Value::Host]) && site.first_labels_differ())
     }
 
     pub fn uses_home(&self) -> bool {
-        self.pieces.iter().any(|piece| matches!(piece, Piece::Value(Value::Home, _)))
+        self.uses_any(&[Value::Home])
     }
 
     fn starts_at_home(&self) -> bool {
@@ -183,6 +184,8 @@ impl Template {
         Some(site.mailbox_named(&format!("{}{domain}", part("user")?)))
     }
 
+    /// Fills in the template. `clean` is applied to each value that comes from the address. `None` if a value that the
+    /// template needs is absent.
     fn render(
         &self,
         site: &Site,
@@ -250,14 +253,12 @@ impl Template {
         mailbox: &Mailbox,
         subaddress: Option<&str>,
     ) -> Lookup<Located> {
-        let home = match if self.uses_home() { home(&mailbox.user) } else { Ok(None) } {
+        let looked_up = if self.uses_home() { home(&mailbox.user) } else { Ok(None) };
+        let home = match looked_up {
             Ok(home) => home,
             Err(error) => {
-                return Lookup::failed(
-                    LookupKind::Script,
-                    &mailbox.user,
-                    format!("cannot look up the home: {error}"),
-                );
+                let why = format!("cannot look up the home: {error}");
+                return Lookup::failed(LookupKind::Script, &mailbox.user, why);
             }
         };
         let Some(text) = self.render(site, mailbox, subaddress, home.as_deref(), file_name) else {
@@ -304,16 +305,13 @@ impl Template {
 
     /// The address at which `mailbox` gets mail for `folder`, if there is one.
     pub fn folder_address(&self, site: &Site, mailbox: &Mailbox, folder: &str) -> Option<Address> {
-        let text = self.render(
-            site,
-            mailbox,
-            Some(folder).filter(|folder| fits_address(folder)),
-            None,
-            str::to_owned,
-        )?;
+        if !fits_address(folder) {
+            return None;
+        }
+        let text = self.render(site, mailbox, Some(folder), None, str::to_owned)?;
         let (local, domain) = text.rsplit_once('@').unwrap_or((&text, &mailbox.domain));
         // A local part may have at most 64 octets (RFC 5321 §4.5.3.1.1).
-        if local.len() > 64 || !Address::new(local, domain).is_well_formed() || !fits_address(folder) {
+        if local.len() > 64 || !Address::new(local, domain).is_well_formed() {
             return None;
         }
         // `$D` gives the canonical domain, but the MTA may know this mailbox only under the envelope's domain.

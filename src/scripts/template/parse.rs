@@ -8,8 +8,9 @@ use crate::text::file::Loader;
 impl Template {
     /// The template under a key of the configuration, if it is set.
     pub fn load(config: &Config, key: &[&str], source: Option<&String>, loader: &mut Loader) -> Option<Self> {
+        let source = source?;
         if let Some(ldap) = &config.ldap
-            && names_directory(source?)
+            && names_directory(source)
             && (ldap.scripts || key == ["sieve", "domain"])
         {
             let (setting, attribute) = match key {
@@ -18,14 +19,14 @@ impl Template {
                 [_, "collection"] => ("collection_attribute", &ldap.collection_attribute),
                 _ => ("active_attribute", &ldap.active_attribute),
             };
-            if source?.contains('?') && !source?.to_lowercase().contains(&attribute.to_lowercase()) {
+            if source.contains('?') && !source.to_lowercase().contains(&attribute.to_lowercase()) {
                 let cause =
                     format!("scripts are read from {attribute}, as [ldap] says, and not from this URL");
                 loader.report.push(config.place(key).warning(cause, format!("set `{setting}` under [ldap]")));
             }
             return None;
         }
-        let template = Self::parse(source?)
+        let template = Self::parse(source)
             .and_then(|template| template.check_attributes(config, key).map(|()| template));
         loader.report.take(template.map_err(|(cause, cure)| config.place(key).error(cause, cure)))
     }
@@ -76,9 +77,9 @@ impl Template {
                 'P' => value(Value::Attribute(Attribute::Program)),
                 '?' => {
                     let inner: String = std::iter::from_fn(|| chars.next_if(|&c| c != '?')).collect();
-                    chars
-                        .next()
-                        .ok_or(("this `$?` has no `?` to end it".to_owned(), "write it as `$?$M?`"))?;
+                    if chars.next().is_none() {
+                        return Err(("this `$?` has no `?` to end it".into(), "write it as `$?$M?`"));
+                    }
                     Piece::Hashed(Self::parse(&inner)?)
                 }
                 _ => return Err(unknown()),
