@@ -12,8 +12,8 @@ pub struct Schema {
 
 impl Schema {
     pub(super) fn version(&self, sql: &mut dyn Sql) -> Result<usize> {
-        let row = sql.query_one("SELECT version FROM formats WHERE name = $1", params![self.name])?;
-        let version = row.map_or(Ok(0), |mut row| row.int())? as usize;
+        let version =
+            sql.query_int("SELECT version FROM formats WHERE name = $1", params![self.name])? as usize;
         if version > self.steps.len() {
             return Err(Error::NewerFormat { name: self.name, version, known: self.steps.len() });
         }

@@ -117,4 +117,9 @@ pub trait Sql {
     fn query_one(&mut self, statement: &str, params: &[Param<'_>]) -> Result<Option<Row>> {
         Ok(self.query(statement, params)?.into_iter().next())
     }
+
+    /// The number in the first column of the first row, or 0 if there is no row.
+    fn query_int(&mut self, statement: &str, params: &[Param<'_>]) -> Result<i64> {
+        self.query_one(statement, params)?.map_or(Ok(0), |mut row| row.int())
+    }
 }

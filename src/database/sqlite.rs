@@ -16,6 +16,7 @@ use super::work::{Output, Work};
 use super::{Error, Param, Result, Row, Schema, Sql, Value};
 use crate::system::disk::Disk;
 
+/// The most writes that share one transaction.
 const GROUP: usize = 256;
 const IDLE_READERS: usize = 3;
 const PAGE: u64 = 4096;
@@ -36,17 +37,19 @@ struct OpenFiles(Vec<(PathBuf, u64)>);
 
 impl OpenFiles {
     fn of(path: &Path) -> Result<Self> {
-        let with_inode = |path: PathBuf| Ok((path.clone(), path.metadata()?.ino()));
-        let log = path.canonicalize()?.into_os_string();
-        let log = [log, "-wal".into()].into_iter().collect::<std::ffi::OsString>();
-        Ok(Self([path.into(), log.into()].into_iter().map(with_inode).collect::<Result<_>>()?))
+        let mut log = path.canonicalize()?.into_os_string();
+        log.push("-wal");
+        let with_inode = |path: &Path| path.metadata().map(|file| (path.to_owned(), file.ino()));
+        Ok(Self(vec![with_inode(path)?, with_inode(log.as_ref())?]))
     }
 
     fn check(&self) -> Result<()> {
-        match self.0.iter().find(|(path, inode)| path.metadata().map(|now| now.ino()).ok() != Some(*inode)) {
-            Some((path, _)) => Err(Error::Removed(path.clone())),
-            None => Ok(()),
+        for (path, inode) in &self.0 {
+            if !path.metadata().is_ok_and(|now| now.ino() == *inode) {
+                return Err(Error::Removed(path.clone()));
+            }
         }
+        Ok(())
     }
 }
 
@@ -186,7 +189,7 @@ fn transaction<T>(
     result
 }
 
-/// SQLite numbers `$n` by first appearance, so they are bound by name.
+/// SQLite numbers the parameters in the order in which they first appear, so each is found by the `n` in its `$n`.
 fn bind(statement: &mut Statement<'_>, params: &[Param<'_>]) -> Result<()> {
     for index in 1..=statement.parameter_count() {
         let number = statement.parameter_name(index).and_then(|name| name[1..].parse::<usize>().ok());

@@ -35,17 +35,17 @@ impl Sqlite {
     /// Cuts the free pages off the file. Finding one takes time in proportion to their number, so call
     /// this after each batch of deletions.
     pub(super) async fn shrink(self: &Arc<Self>) -> Result<()> {
-        let mut now = self.off_thread(|this| this.read(pages)).await?;
+        let mut left = self.off_thread(|this| this.read(pages)).await?;
         // Other deletions may go on meanwhile, and are left to the next call.
-        for _ in 0..=now.free / PAGES_IN_A_STEP {
-            if now.free == 0 || !now.can_shrink {
+        for _ in 0..=left.free / PAGES_IN_A_STEP {
+            if left.free == 0 || !left.can_shrink {
                 break;
             }
             let step = |sql: &mut dyn Sql| {
                 sql.query(&format!("PRAGMA incremental_vacuum({PAGES_IN_A_STEP})"), &[])?;
                 pages(sql)
             };
-            now = restored(self.write(erased(step)).await?)?;
+            left = restored(self.write(erased(step)).await?)?;
         }
         Ok(())
     }
@@ -82,8 +82,8 @@ impl Sqlite {
 pub fn copy_into(path: &Path, copy: &Path) -> Result<()> {
     let connection = connect(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
     // If the original lacks `auto_vacuum`, setting it here leaves the original as it is, and lets the copy shrink.
-    let can_shrink: i64 = connection.query_row("PRAGMA auto_vacuum", [], |row| row.get(0))?;
-    if can_shrink != INCREMENTAL {
+    let auto_vacuum: i64 = connection.query_row("PRAGMA auto_vacuum", [], |row| row.get(0))?;
+    if auto_vacuum != INCREMENTAL {
         connection.execute_batch("PRAGMA auto_vacuum = INCREMENTAL")?;
     }
     let name = copy.to_str().ok_or_else(|| Error::Io(format!("{} is not UTF-8", copy.display())))?;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::id::{CopyId, MailId};
 use super::origin::CopyOrigin;
 use super::ticket::Token;
-use crate::database::{Error, Result, Row, Sql, params};
+use crate::database::{Error, Param, Result, Row, Sql, params};
 use crate::message::Mail;
 use crate::smtp::address::Address;
 use crate::smtp::envelope::Parameters;
@@ -178,7 +178,8 @@ impl NewCopy {
     }
 }
 
-/// The turn after the last of this share's. A share with nothing in the outbox joins those that are sent next.
+/// The outbox turn for a new copy: one after the share's last turn. A share with nothing in the outbox gets the lowest
+/// turn that is there, so its copy is among the next to be sent.
 fn next_turn(sql: &mut dyn Sql, share: &MailboxKey) -> Result<i64> {
     let statement =
         "SELECT COALESCE((SELECT MAX(turn) FROM copies WHERE state = 'outgoing' AND share = $1) + 1,
@@ -223,6 +224,11 @@ impl StoredCopy {
         self.envelope.rcpt_parameters.original_recipient().unwrap_or_else(|| self.envelope.recipient.plain())
     }
 
+    /// The name that a comment gives to the rule, or else the rule itself.
+    pub fn rule_or_its_name(&self) -> &str {
+        if self.rule_name.is_empty() { &self.rule } else { &self.rule_name }
+    }
+
     /// Makes the tracking record of an `event` that happened to this copy.
     pub fn record(&self, event: &str) -> Record {
         Record {
@@ -241,11 +247,7 @@ impl StoredCopy {
     }
 
     /// Reads the copies that match `rest`, which is the text of the statement after `WHERE`.
-    pub(super) fn select(
-        sql: &mut dyn Sql,
-        rest: &str,
-        params: &[crate::database::Param<'_>],
-    ) -> Result<Vec<Self>> {
+    pub(super) fn select(sql: &mut dyn Sql, rest: &str, params: &[Param<'_>]) -> Result<Vec<Self>> {
         let statement = format!(
             "SELECT copies.id, mail, state, owner, sender, mail_parameters, recipient, rcpt_parameters, fallback, queue_id,
                     received, queued, due, attempts, rule, rule_name, note, subject, author, size, origin, share, turn

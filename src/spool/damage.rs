@@ -1,6 +1,6 @@
 //! Rows that cannot be read. Their mail becomes held mail, and the postmaster's report names it.
 
-use super::copy::{CopyKind, DAMAGED};
+use super::copy::{CopyKind, CopyState, DAMAGED};
 use super::id::CopyId;
 use super::store::Spool;
 use crate::database::{Result, Sql, params};
@@ -32,11 +32,10 @@ impl Spool {
     /// Holds the copies whose state, kind or times are so damaged that they would never be listed or sent. SQLite sorts
     /// text after every number, so comparing with `Time::NEVER` finds a time that is not a number.
     pub async fn set_strays_aside(&self, now: Time) -> Result<()> {
+        let states = CopyState::ALL.map(|state| format!("'{}'", state.name())).join(", ");
         let kinds = CopyKind::ALL.map(|kind| format!("'{}'", kind.name())).join(", ");
         let strays = format!(
-            "SELECT id FROM copies
-             WHERE state NOT IN ('discarded', 'jettisoned', 'rejected', 'held', 'waiting', 'parked', 'outgoing')
-                 OR kind NOT IN ({kinds}) OR due > $1 OR lease > $1 LIMIT 1000"
+            "SELECT id FROM copies WHERE state NOT IN ({states}) OR kind NOT IN ({kinds}) OR due > $1 OR lease > $1 LIMIT 1000"
         );
         for mut row in self.database.read(move |sql| sql.query(&strays, params![Time::NEVER])).await? {
             let id = CopyId(row.text()?);

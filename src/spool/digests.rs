@@ -40,8 +40,8 @@ impl Spool {
         let read = move |sql: &mut dyn Sql| {
             let oldest = "SELECT received FROM copies WHERE state = 'held' ORDER BY id LIMIT 1";
             let Some(mut oldest) = sql.query_one(oldest, &[])? else { return Ok(None) };
-            let last = sql.query_one("SELECT covers FROM digests WHERE owner = $1", params![HELD_MAIL])?;
-            let covered = last.map_or(Ok(Time(0)), |mut row| row.time())?;
+            let covered =
+                Time(sql.query_int("SELECT covers FROM digests WHERE owner = $1", params![HELD_MAIL])?);
             let is_due = covered.max(oldest.time()?) <= waited_since;
             Ok(is_due.then(|| DueDigest { owner: MailboxKey::from_stored(HELD_MAIL.into()), covered }))
         };
@@ -65,11 +65,9 @@ impl Spool {
         now: Time,
     ) -> Result<()> {
         let claim = "INSERT INTO digests VALUES ($1, $2, $3) ON CONFLICT (owner) DO UPDATE SET covers = $2, sent = $3 WHERE digests.covers = $4";
-        let write = move |sql: &mut dyn Sql| match sql
-            .execute(claim, params![&due.owner, until, now, due.covered])?
-        {
-            0 => Ok(()),
-            _ => insert(sql, digest.as_slice(), now),
+        let write = move |sql: &mut dyn Sql| {
+            let is_ours = sql.execute(claim, params![&due.owner, until, now, due.covered])? > 0;
+            if is_ours { insert(sql, digest.as_slice(), now) } else { Ok(()) }
         };
         self.database.write(write).await
     }

@@ -18,8 +18,10 @@ const BATCH: i64 = 400;
 /// The most owners that one call of `trim` considers. It takes those whose retained copies use the most space.
 const HOLDERS: i64 = 10_000;
 
-const RETAINED: &str = "state IN ('discarded', 'jettisoned', 'rejected')";
+/// As [`IS_RETAINED`], but written so that the database uses the index on `state`.
+const IS_RETAINED_BY_INDEX: &str = "state IN ('discarded', 'jettisoned', 'rejected')";
 
+/// An owner of retained copies. Holders sort by the space that their copies use.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Holder {
     bytes: i64,
@@ -37,18 +39,18 @@ struct Evicted {
 }
 
 impl Spool {
+    /// Deletes the retained copies whose time is up, and gives their number. All copies are first judged by the time
+    /// without the clock's jump. Then those that came after the jump are judged by the clock's own time.
     pub async fn expire(&self, clock: Reading) -> Result<usize> {
         let (mut total, mut size) = (0, BATCH);
         let mut first_id = CopyId::default();
         let mut time = clock.old_time();
         loop {
-            let (batch, from) = (
-                format!(
-                    "{IS_RETAINED} AND id IN (SELECT id FROM copies WHERE {RETAINED} AND due <= $1 AND id || '' >= $2 LIMIT $3)"
-                ),
-                first_id.clone(),
+            let batch = format!(
+                "{IS_RETAINED} AND id IN (SELECT id FROM copies WHERE {IS_RETAINED_BY_INDEX} AND due <= $1 AND id || '' >= $2 LIMIT $3)"
             );
-            let (any, after) = (format!("SELECT id FROM copies WHERE {batch}"), from.clone());
+            let any = format!("SELECT id FROM copies WHERE {batch}");
+            let (after, from) = (first_id.clone(), first_id.clone());
             // Check with a read first. Unlike a write, a read costs no disk sync and works on a full disk.
             if self.database.read(move |sql| sql.query(&any, params![time, &after, 1])).await?.is_empty() {
                 if time == clock.now {

@@ -35,6 +35,7 @@ pub struct Filter {
     pub limit: i64,
 }
 
+/// Selects the copies that no user's or household's own script or rule has put here.
 pub(super) const BY_SITE: &str = "rule NOT LIKE 'user%' AND rule NOT LIKE 'household%'";
 
 const HAS_RECIPIENT: &str = "';' || owner || ' ' || LOWER(rcpt_parameters) || ' ' LIKE $ ESCAPE '!'";
@@ -60,7 +61,8 @@ impl Filter {
     pub(super) fn conditions(&self) -> Conditions {
         let mut all = Conditions::default();
         let states: Vec<_> = self.states.iter().map(|state| state.name()).collect();
-        // With any other index than one in the order of ids, each page would sort all copies anew.
+        // `|| ''` keeps the database from using an index on `state`. That index is in the order of ids only for a single
+        // state, and otherwise each page would sort all copies anew.
         let state = if states.len() == 1 && self.owner.is_none() { "state" } else { "state || ''" };
         all.require(format!("{state} IN ('{}')", states.join("', '")));
         if let Some(owner) = &self.owner {

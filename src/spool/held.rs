@@ -8,17 +8,14 @@ use crate::smtp::site::MailboxKey;
 use crate::system::clock::Time;
 use crate::trace::Step;
 
-/// Selects the copies that are retained or held, and so belong to their owner and to nothing under way.
+/// Selects the copies that are retained or held.
 const IS_AT_REST: &str = "state NOT IN ('outgoing', 'waiting', 'parked')";
 
 impl Spool {
     pub async fn find(&self, id: &str) -> Result<Option<StoredCopy>> {
         let id = id.to_ascii_lowercase();
-        self.database
-            .read(move |sql| {
-                Ok(StoredCopy::select(sql, "copies.id = $1 AND state <> 'parked'", params![&id])?.pop())
-            })
-            .await
+        let condition = "copies.id = $1 AND state <> 'parked'";
+        self.database.read(move |sql| Ok(StoredCopy::select(sql, condition, params![&id])?.pop())).await
     }
 
     /// The retained or held copy of the same message that belongs to `owner`, if there is one.

@@ -24,7 +24,7 @@ pub enum Attempt {
 #[derive(Clone, Copy)]
 pub struct Wanted<'a> {
     pub kinds: &'a [CopyKind],
-    /// The copies of these owners are left.
+    /// The copies of these owners are not taken.
     pub busy: &'a [MailboxKey],
     pub due_by: Time,
     pub last_turn: i64,

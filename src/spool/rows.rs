@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::copy::NewCopy;
 use super::id::{MailId, new_id};
 use super::splices::{self, SHARED_HEADER_PIECE};
-use crate::database::{Error, Result, Sql, params};
+use crate::database::{Error, Param, Result, Sql, params};
 use crate::message::{Body, Field, Mail, header};
 use crate::system::clock::Time;
 use crate::text::escape::clip;
@@ -100,11 +100,7 @@ pub(super) fn lock_message(sql: &mut dyn Sql, mail: &MailId) -> Result<()> {
 }
 
 /// Deletes the copies that `condition` picks, and whatever only they used. Gives their number.
-pub(super) fn remove(
-    sql: &mut dyn Sql,
-    condition: &str,
-    params: &[crate::database::Param<'_>],
-) -> Result<usize> {
+pub(super) fn remove(sql: &mut dyn Sql, condition: &str, params: &[Param<'_>]) -> Result<usize> {
     let removed = sql.query(&format!("DELETE FROM copies WHERE {condition} RETURNING mail"), params)?;
     let count = removed.len();
     for mut row in removed {

@@ -9,7 +9,7 @@ use super::id::MailId;
 use super::rows::line_of;
 use super::store::{Spool, StoredMail};
 use crate::database::{Error, Result, Sql, params};
-use crate::message::{Message, attachments, header};
+use crate::message::{Message, addresses, attachments, header};
 use crate::smtp::site::MailboxKey;
 use crate::text::names::fold_words;
 
@@ -37,11 +37,11 @@ struct Words {
 fn words_of(bytes: &[u8]) -> Words {
     let message = Message::parse(bytes);
     let [from, to, cc, subject] = ["From", "To", "Cc", "Subject"].map(|name| line_of(&message.fields, name));
-    let addresses = crate::message::addresses::find_all(
-        &message.field("From").map(|field| field.unfolded()).unwrap_or_default(),
-    );
-    let author =
-        addresses.iter().take(5).fold(from.clone(), |all, address| format!("{all} <{}>", address.plain()));
+    let from_field = message.field("From").map(|field| field.unfolded()).unwrap_or_default();
+    let mut author = from.clone();
+    for address in addresses::find_all(&from_field).iter().take(5) {
+        author += &format!(" <{}>", address.plain());
+    }
     let all = fold_words(&format!("{author} {to} {cc} {subject} {}", attachments::names(&message).join(" ")));
     Words { from, of_author: fold_words(&author), all }
 }
@@ -122,9 +122,10 @@ impl Spool {
             }
             let statement = "UPDATE mails SET author = $2, author_words = $3, words = $4 WHERE id = $1";
             let write = move |sql: &mut dyn Sql| {
-                read.iter().try_for_each(|(id, Words { from, of_author, all })| {
-                    sql.execute(statement, params![id, from, of_author, all]).map(drop)
-                })
+                for (id, Words { from, of_author, all }) in &read {
+                    sql.execute(statement, params![id, from, of_author, all])?;
+                }
+                Ok(())
             };
             self.database.write(write).await?;
         }

@@ -27,7 +27,7 @@ pub struct SharedRoom {
     is_full: AtomicBool,
 }
 
-/// What the chore that keeps the reserve remembers from one round to the next.
+/// What the chore that refills the reserve remembers from one round to the next.
 #[derive(Default)]
 pub struct Refilling {
     last_attempt: Option<Instant>,

@@ -236,15 +236,14 @@ impl Spool {
 
     pub async fn totals(&self) -> Result<Totals> {
         let read = |sql: &mut dyn Sql| {
-            let mut totals = Totals { copies: counts(sql)?, ..Totals::default() };
+            let copies = counts(sql)?;
             let sizes = "SELECT CAST(COALESCE(SUM(size), 0) AS BIGINT) FROM (SELECT MAX(size) AS size FROM mails GROUP BY body) AS each_body";
-            totals.bytes = sql.query_one(sizes, &[])?.map_or(Ok(0), |mut row| row.int())?;
+            let bytes = sql.query_int(sizes, &[])?;
             let oldest = sql.query_one(
                 "SELECT queued FROM copies WHERE state = 'outgoing' ORDER BY queued LIMIT 1",
                 &[],
             )?;
-            totals.oldest_outgoing = oldest.and_then(|mut row| row.time().ok());
-            Ok(totals)
+            Ok(Totals { copies, bytes, oldest_outgoing: oldest.and_then(|mut row| row.time().ok()) })
         };
         self.database.read(read).await
     }

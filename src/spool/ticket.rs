@@ -33,7 +33,7 @@ impl Token {
             .map(|digits| Self(digits.into()))
     }
 
-    /// A subject as it may be recorded. Whoever reads a token can answer the notice, so one that holds any is cut there.
+    /// A subject as it may be recorded. Whoever reads a token can answer the notice, so the subject is cut at a token.
     pub fn left_out_of(subject: &str) -> String {
         match Self::find(subject).and_then(|token| subject.to_ascii_lowercase().find(&token.0)) {
             Some(start) => format!("{}…", &subject[..start]),
@@ -72,7 +72,8 @@ pub struct Vote {
     pub choice: Choice,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Choice {
     Accept,
     Reject,
@@ -188,6 +189,12 @@ impl Ticket {
         self.turns.first().map_or(self.since, |turn| self.since + turn.lifetime)
     }
 
+    /// The approvals of the turn that is in progress.
+    pub(super) fn current_approvals(&mut self) -> &mut [Approval] {
+        self.turns.first_mut().map_or(&mut [], |turn| &mut turn.approvals)
+    }
+
+    /// When the current turn's reminders are due. `None` if it has none left to send.
     pub(super) fn reminds(&self) -> Option<Time> {
         let turn =
             self.turns.first().filter(|turn| turn.holders().any(|holder| holder.reminder.is_some()))?;

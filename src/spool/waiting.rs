@@ -72,23 +72,24 @@ pub(super) fn open(sql: &mut dyn Sql, mut ticket: Ticket, now: Time) -> Result<(
     advance(sql, &mut ticket, now).map(drop)
 }
 
+/// Moves a parked notice to the outbox.
 fn send(sql: &mut dyn Sql, copy: &CopyId, now: Time) -> Result<()> {
     let statement =
         "UPDATE copies SET state = 'outgoing', queued = $1, due = 0 WHERE id = $2 AND state = 'parked'";
     sql.execute(statement, params![now, copy]).map(drop)
 }
 
-fn unpark<'a>(sql: &mut dyn Sql, mut copies: impl Iterator<Item = &'a CopyId>) -> Result<()> {
+fn delete_parked<'a>(sql: &mut dyn Sql, mut copies: impl Iterator<Item = &'a CopyId>) -> Result<()> {
     copies.try_for_each(|copy| remove(sql, "id = $1 AND state = 'parked'", params![copy]).map(drop))
 }
 
 fn drop_unsent(sql: &mut dyn Sql, turn: &Turn) -> Result<()> {
-    unpark(sql, turn.holders().filter_map(|holder| holder.reminder.as_ref()).chain(&turn.notices))
+    delete_parked(sql, turn.holders().filter_map(|holder| holder.reminder.as_ref()).chain(&turn.notices))
 }
 
 fn end_turn(sql: &mut dyn Sql, ticket: &mut Ticket, now: Time) -> Result<()> {
     ticket.since = now;
-    ticket.turns.drain(..ticket.turns.len().min(1)).try_for_each(|turn| drop_unsent(sql, &turn))
+    if ticket.turns.is_empty() { Ok(()) } else { drop_unsent(sql, &ticket.turns.remove(0)) }
 }
 
 /// Moves on to the first turn that is not complete, sends its notices and saves the ticket. If no turn is left, the
@@ -137,7 +138,7 @@ fn close(sql: &mut dyn Sql, ticket: &mut Ticket, progress: Progress, now: Time) 
             }
             _ => {}
         }
-        unpark(sql, if_rejected.iter().chain(if_lapsed))?;
+        delete_parked(sql, if_rejected.iter().chain(if_lapsed))?;
     }
     ticket.turns.drain(..).try_for_each(|turn| drop_unsent(sql, &turn))?;
     sql.execute("DELETE FROM wait_keys WHERE ticket = $1", params![&ticket.id])?;
@@ -150,7 +151,7 @@ fn approve(sql: &mut dyn Sql, approval: &mut Approval, mailbox: &MailboxKey) -> 
     approval.missing = approval.missing.saturating_sub(1);
     approval.moderators.retain(|other| other != mailbox);
     let spent: Vec<_> = approval.holders.extract_if(.., |holder| holder.key == *mailbox).collect();
-    unpark(sql, spent.iter().filter_map(|holder| holder.reminder.as_ref()))
+    delete_parked(sql, spent.iter().filter_map(|holder| holder.reminder.as_ref()))
 }
 
 pub(super) fn answer(
@@ -175,8 +176,9 @@ pub(super) fn answer(
                 Voter::Holder(_) => approval.holders.iter().any(|holder| holder.digest.as_str() == key),
                 _ => approval.missing > 0 && approval.moderators.contains(mailbox),
             };
-            let mut approvals = ticket.turns.iter_mut().take(1).flat_map(|turn| &mut turn.approvals);
-            let Some(approval) = approvals.find(is_theirs) else { return Ok(None) };
+            let Some(approval) = ticket.current_approvals().iter_mut().find(is_theirs) else {
+                return Ok(None);
+            };
             approve(sql, approval, mailbox)?;
             advance(sql, &mut ticket, now)?
         }
@@ -199,14 +201,13 @@ fn attend(sql: &mut dyn Sql, id: &str, now: Time) -> Result<Option<(Ticket, Prog
     };
     let progress = if now < ticket.expires() {
         if ticket.reminds().is_some_and(|time| time <= now) {
-            let approvals = ticket.turns.iter_mut().take(1).flat_map(|turn| &mut turn.approvals);
-            for approval in approvals {
+            for approval in ticket.current_approvals() {
                 let reminders: Vec<_> =
                     approval.holders.iter_mut().filter_map(|holder| holder.reminder.take()).collect();
                 if approval.missing > 0 {
                     reminders.iter().try_for_each(|copy| send(sql, copy, now))?;
                 }
-                unpark(sql, reminders.iter())?;
+                delete_parked(sql, reminders.iter())?;
             }
         }
         advance(sql, &mut ticket, now)?
@@ -281,12 +282,9 @@ impl Spool {
     pub async fn attend(&self, clock: Reading) -> Result<Vec<(Ticket, Progress)>> {
         let due = "SELECT id FROM waits WHERE due <= $1 AND (due <= $2 OR id >= $3) ORDER BY due LIMIT 200";
         let (now, since_the_jump) = (clock.now, CopyId::first_at(clock.jumped));
+        let read = move |sql: &mut dyn Sql| sql.query(due, params![now, clock.old_time(), &since_the_jump]);
         let mut attended = Vec::new();
-        for mut row in self
-            .database
-            .read(move |sql| sql.query(due, params![now, clock.old_time(), &since_the_jump]))
-            .await?
-        {
+        for mut row in self.database.read(read).await? {
             attended.extend(self.database.write(move |sql| attend(sql, &row.text()?, now)).await?);
         }
         Ok(attended)

@@ -40,10 +40,11 @@ pub fn inbox(sql: &mut dyn Sql) -> Result<Vec<Change>> {
 }
 
 pub fn post(sql: &mut dyn Sql, changes: &[Change]) -> Result<()> {
-    changes.iter().try_for_each(|(space, key, fact)| {
+    for (space, key, fact) in changes {
         let fact = serde_json::json!(fact).to_string();
-        sql.execute("INSERT INTO inbox VALUES ($1, $2, $3)", params![&**space, key, &fact]).map(drop)
-    })
+        sql.execute("INSERT INTO inbox VALUES ($1, $2, $3)", params![&**space, key, &fact])?;
+    }
+    Ok(())
 }
 
 pub fn save(sql: &mut dyn Sql, changes: &[Change]) -> Result<()> {

@@ -64,10 +64,9 @@ impl State {
 
     /// What the server has saved, in a copy that never writes back.
     pub fn snapshot(folder: &Path) -> Result<Self> {
+        let saved = Database::peek(&folder.join(FILE), &disk::SCHEMA, disk::load)?;
         let state = Self::default();
-        state
-            .memory
-            .restore(Database::peek(&folder.join(FILE), &disk::SCHEMA, disk::load)?.into_iter().flatten());
+        state.memory.restore(saved.unwrap_or_default());
         Ok(state)
     }
 
@@ -76,10 +75,15 @@ impl State {
     }
 
     async fn peek(&self, space: &Space, key: &str, now: Time) -> Option<Fact> {
-        match (&self.shared, self.memory.peek(space, key), &self.base) {
-            (Some(redis), ..) if let Ok(fact) = redis.fact(space, key, now).await => fact,
-            (_, None, Some(base)) => Box::pin(base.peek(space, key, now)).await,
-            (_, own, _) => own,
+        let own = self.memory.peek(space, key);
+        if let Some(redis) = &self.shared
+            && let Ok(fact) = redis.fact(space, key, now).await
+        {
+            return fact;
+        }
+        match &self.base {
+            Some(base) if own.is_none() => Box::pin(base.peek(space, key, now)).await,
+            _ => own,
         }
     }
 
@@ -98,14 +102,12 @@ impl State {
             let fact = Box::pin(base.peek(space, &key, now)).await;
             self.memory.restore([(space.name.clone(), key.to_string(), fact)]);
         }
-        match &self.shared {
-            Some(redis)
-                if let Ok(answer) = Box::pin(self.apply_in(redis, space, &key, operation, now)).await =>
-            {
-                answer
-            }
-            _ => self.memory.apply(space, &key, operation, now),
+        if let Some(redis) = &self.shared
+            && let Ok(answer) = Box::pin(self.apply_in(redis, space, &key, operation, now)).await
+        {
+            return answer;
         }
+        self.memory.apply(space, &key, operation, now)
     }
 
     /// Carries out `operation` in Redis. After an error, the caller carries it out in memory instead. If Redis refuses

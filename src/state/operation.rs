@@ -128,6 +128,7 @@ impl Operation {
     }
 }
 
+/// Lets the level sink for the time that has passed, applies `count`, and says whether the quota was used up before that.
 fn throttle(fact: &mut Option<Fact>, quota: &Quota, count: Count, now: Time) -> bool {
     let (amount, period) = (f64::from(quota.amount), quota.period.as_millis().max(1) as f64);
     let (level, since) = fact.as_ref().map_or((0.0, now), |fact| (fact.level, fact.since));
@@ -154,6 +155,7 @@ fn throttle(fact: &mut Option<Fact>, quota: &Quota, count: Count, now: Time) -> 
     is_over
 }
 
+/// Records one attempt, and says whether it is to be deferred.
 fn greylist(fact: &mut Option<Fact>, times: &Greylisting, now: Time) -> bool {
     let first = || Fact { since: now, expires: now + times.block + times.resubmit, ..Fact::default() };
     let fact = fact.get_or_insert_with(first);

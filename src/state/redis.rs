@@ -51,6 +51,11 @@ impl Trouble {
     }
 }
 
+/// Counts a failed call whose cause has been logged already.
+fn count_failure() {
+    METRICS.lookup_failures.get_or_create(&[("kind", LookupKind::Redis.name())]).inc();
+}
+
 #[derive(Default)]
 struct Link {
     connection: Option<MultiplexedConnection>,
@@ -87,9 +92,7 @@ impl Link {
                 }
                 self.connection = None;
             }
-            Some(Trouble::NoWrites(_)) => {
-                _ = METRICS.lookup_failures.get_or_create(&[("kind", LookupKind::Redis.name())]).inc()
-            }
+            Some(Trouble::NoWrites(_)) => count_failure(),
             None if was_down => tracing::info!("Redis is back"),
             None => {}
         }
@@ -221,7 +224,7 @@ impl Redis {
             let mut link = self.link.lock();
             if let Some((tried, why)) = &mut link.outage {
                 if tried.elapsed() < PAUSE {
-                    METRICS.lookup_failures.get_or_create(&[("kind", LookupKind::Redis.name())]).inc();
+                    count_failure();
                     return Err(Trouble::Down(why.clone()));
                 }
                 *tried = Instant::now() + 4 * TIMEOUT;
@@ -295,6 +298,7 @@ impl Redis {
     }
 }
 
+/// A key, and the text, level, `since` and `expires` of its fact, as the script gives them.
 type Row = (String, String, f64, i64, i64);
 
 fn fact_of((key, text, level, since, expires): Row) -> (String, Fact) {

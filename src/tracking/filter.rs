@@ -29,7 +29,7 @@ pub fn of(words: &str) -> Vec<u8> {
     filter
 }
 
-/// A block that is still growing has an empty filter, and may hold anything.
+/// Whether the filter has all of `bits`. A loose block has an empty filter, and may hold anything.
 pub fn may_hold(filter: &[u8], bits: &[usize]) -> bool {
     bits.iter().all(|bit| filter.get(bit >> 3).is_none_or(|byte| byte & 1 << (bit & 7) != 0))
 }

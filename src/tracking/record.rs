@@ -128,12 +128,20 @@ impl Record {
         self.detail.starts_with(DESTINATION)
     }
 
-    /// Its line for searches: the band, the mailbox, the recipient, the senders, and the rest, separated by tabs.
+    /// The name that the site has given to the rule. In the records of release 0.2.0, that is the comment.
+    pub fn name_of_rule(&self) -> &str {
+        if self.rule_name.is_empty() { &self.comment } else { &self.rule_name }
+    }
+
+    /// Writes its line for searches: the band, the mailbox, the recipient, the senders, and the rest, separated by
+    /// tabs.
     pub(super) fn write_words(&self, out: &mut String) {
         let About { from, subject, message_id, attachments } = &self.about;
         let mut add = |texts: &[&str], fold: fn(&str) -> String, end: char| {
             for (index, text) in texts.iter().enumerate() {
-                out.extend((index > 0).then_some(' '));
+                if index > 0 {
+                    out.push(' ');
+                }
                 let folded = fold(text);
                 *out +=
                     &if folded.contains(['\t', '\n']) { folded.replace(['\t', '\n'], " ") } else { folded };

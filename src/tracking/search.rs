@@ -49,12 +49,6 @@ fn name_of(login: &str) -> &str {
     login.split_once('@').map_or(login, |(name, _)| name)
 }
 
-fn is_by_rule(record: &Record, wanted: &str) -> bool {
-    // In the records of release 0.2.0, a rule's name is its comment.
-    let name = if record.rule_name.is_empty() { &record.comment } else { &record.rule_name };
-    is_rule_called(&record.rule, name, wanted)
-}
-
 impl Wanted {
     fn new(mut search: Search) -> Self {
         search.to = fold_case(search.to.trim());
@@ -99,7 +93,9 @@ impl Wanted {
             let line_start = memchr::memrchr(b'\n', &words[start..hit]).map_or(start, |at| start + at + 1);
             let Some(end) = memchr::memchr(b'\n', &words[hit..]).map(|at| hit + at) else { break };
             number += memchr::memchr_iter(b'\n', &words[start..line_start]).count();
-            found.extend(self.matches(&String::from_utf8_lossy(&words[line_start..end])).then_some(number));
+            if self.matches(&String::from_utf8_lossy(&words[line_start..end])) {
+                found.push(number);
+            }
             (start, number) = (end + 1, number + 1);
         }
         found
@@ -115,7 +111,8 @@ impl Wanted {
         let ends: Vec<_> = memchr::memchr_iter(b'\n', &text).collect();
         // Each slice but the first starts with the previous line's line end, which the JSON parser skips.
         let line = |number: usize| {
-            text.get(if number == 0 { 0 } else { *ends.get(number - 1)? }..*ends.get(number)?)
+            let start = if number == 0 { 0 } else { *ends.get(number - 1)? };
+            text.get(start..*ends.get(number)?)
         };
         let Search { owner, domains, login, rule, after, before, only_observed, .. } = &self.search;
         let is_login = |own: String| own == *login || name_of(&own) == login || own == name_of(login);
@@ -126,7 +123,7 @@ impl Wanted {
                 && domains.as_ref().is_none_or(|domains| domains.contain(&record.mailbox))
                 && (login.is_empty() || is_login(fold_words(&record.login)))
                 && (record.observed || !only_observed)
-                && (rule.is_empty() || is_by_rule(record, rule))
+                && (rule.is_empty() || is_rule_called(&record.rule, record.name_of_rule(), rule))
         };
         Ok(numbers
             .iter()

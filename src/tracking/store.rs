@@ -75,16 +75,12 @@ pub(super) fn insert_records(sql: &mut dyn Sql, records: &[Record]) -> Result<()
     Ok(())
 }
 
-fn number(sql: &mut dyn Sql, statement: &str) -> Result<i64> {
-    sql.query_one(statement, &[])?.map_or(Ok(0), |mut row| row.int())
-}
-
 /// Merges the loose blocks into one, once they hold enough records. If two nodes do this at once, each loose block is
 /// merged by the node that deletes it.
 fn merge_loose(sql: &mut dyn Sql) -> Result<()> {
-    if number(sql, "SELECT CAST(COALESCE(SUM(loose), 0) AS BIGINT) FROM track_blocks WHERE loose > 0")?
-        < BLOCK as i64
-    {
+    let loose = sql
+        .query_int("SELECT CAST(COALESCE(SUM(loose), 0) AS BIGINT) FROM track_blocks WHERE loose > 0", &[])?;
+    if loose < BLOCK as i64 {
         return Ok(());
     }
     let mut merged = Block::EMPTY;
@@ -126,8 +122,9 @@ impl Tracking {
     /// `max_size`. Returns whether it deleted any.
     pub async fn expire(&self, retain: Duration, max_size: u64, now: Time) -> Result<bool> {
         let write = move |sql: &mut dyn Sql| {
-            let mut excess = number(sql, "SELECT CAST(COALESCE(SUM(size), 0) AS BIGINT) FROM track_blocks")?
-                .saturating_sub_unsigned(max_size);
+            let total =
+                sql.query_int("SELECT CAST(COALESCE(SUM(size), 0) AS BIGINT) FROM track_blocks", &[])?;
+            let mut excess = total.saturating_sub_unsigned(max_size);
             let mut has_deleted = false;
             for mut row in
                 sql.query("SELECT id, newest, size FROM track_blocks ORDER BY newest LIMIT 100", &[])?
@@ -138,7 +135,8 @@ impl Tracking {
                 }
                 sql.execute("DELETE FROM track_blocks WHERE id = $1", params![&id])?;
                 sql.execute("DELETE FROM track_texts WHERE id = $1", params![&id])?;
-                (excess, has_deleted) = (excess - row.int()?, true);
+                excess -= row.int()?;
+                has_deleted = true;
             }
             Ok(has_deleted)
         };

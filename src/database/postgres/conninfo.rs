@@ -118,17 +118,19 @@ fn pairs_of_words(mut text: &str) -> Result<Pairs, String> {
 /// The driver's settings for each host. `shared` holds what is the same for all.
 fn hosts(
     shared: &Pairs,
-    [names, addresses, ports]: [String; 3],
+    names: &str,
+    addresses: &str,
+    ports: &str,
 ) -> Result<Vec<tokio_postgres::Config>, String> {
     let count = names.split(',').count().max(addresses.split(',').count());
     if ports.contains(',') && ports.split(',').count() != count {
         return Err("there must be one port, or one for each host".into());
     }
     let host = |index| {
-        let [name, address] = [&names, &addresses].map(|list| list.split(',').nth(index).unwrap_or_default());
+        let [name, address] = [names, addresses].map(|list| list.split(',').nth(index).unwrap_or_default());
         let name = [name, address].into_iter().find(|name| !name.is_empty()).unwrap_or(SOCKET_FOLDER);
         let own =
-            [("host", name), ("hostaddr", address), ("port", ports.split(',').nth(index).unwrap_or(&ports))];
+            [("host", name), ("hostaddr", address), ("port", ports.split(',').nth(index).unwrap_or(ports))];
         let pairs = shared
             .iter()
             .map(|(key, value)| (&**key, &**value))
@@ -180,7 +182,7 @@ impl std::str::FromStr for Conninfo {
         if take("gssencmode").as_deref() == Some("require") {
             return Err("sievegate has no GSSAPI, which `gssencmode` requires".into());
         }
-        let servers = ["host", "hostaddr", "port"].map(|key| take(key).unwrap_or_default());
+        let [names, addresses, ports] = ["host", "hostaddr", "port"].map(|key| take(key).unwrap_or_default());
         if let Some(count) = take("keepalives_count") {
             pairs.insert("keepalives_retries".into(), count);
         }
@@ -199,13 +201,12 @@ impl std::str::FromStr for Conninfo {
             SslMode::Require | SslMode::VerifyCa | SslMode::VerifyFull => "require",
         };
         pairs.insert("sslmode".into(), handshake.into());
-        let mut hosts = hosts(&pairs, servers)?;
+        let mut hosts = hosts(&pairs, &names, &addresses, &ports)?;
         // libpq uses no TLS on a Unix socket, whatever the mode.
-        for host in hosts
-            .iter_mut()
-            .filter(|host| matches!(host.get_hosts(), [tokio_postgres::config::Host::Unix(_)]))
-        {
-            host.ssl_mode(tokio_postgres::config::SslMode::Disable);
+        for host in &mut hosts {
+            if matches!(host.get_hosts(), [tokio_postgres::config::Host::Unix(_)]) {
+                host.ssl_mode(tokio_postgres::config::SslMode::Disable);
+            }
         }
         Ok(Self { hosts, connect_timeout, wanted, ssl_mode, root_certificate, certificate, key })
     }

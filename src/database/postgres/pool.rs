@@ -42,9 +42,11 @@ struct Connector {
 
 #[derive(Default)]
 struct Trouble {
+    /// When and why the last attempt to connect failed, if it did.
     failure: Option<(Instant, Error)>,
     /// When an idle connection was last found dead. Connections made before then are taken to be dead too.
     loss: Option<Instant>,
+    /// When a host last gave no answer, and its index. It and the hosts before it are tried last.
     silent_host: Option<(Instant, usize)>,
 }
 
@@ -73,9 +75,11 @@ fn tls_of(config: &Config, conninfo: &Conninfo, loader: &mut Loader) -> rustls::
             .report
             .push(config.place(&["cluster", "postgres"]).warning(cause, "write `sslmode=verify-full`"));
     }
-    let identity = file(&conninfo.certificate)
-        .map(|certificate| (file(&conninfo.key).unwrap_or(certificate.clone()), certificate));
-    let identity = identity.as_ref().map(|(key, certificate)| tls::Identity { certificate, key });
+    let (certificate, key) = (file(&conninfo.certificate), file(&conninfo.key));
+    // Without `sslkey`, the key is in the certificate's file.
+    let identity = certificate
+        .as_ref()
+        .map(|certificate| tls::Identity { certificate, key: key.as_ref().unwrap_or(certificate) });
     tls::client_with(config, file(&conninfo.root_certificate).or(ca_file).as_ref(), verify, identity, loader)
 }
 
