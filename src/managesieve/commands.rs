@@ -91,7 +91,6 @@ async fn manage(
     arguments: &[Word],
 ) -> Result<Option<Response>, ScriptError> {
     use Word::{Atom, Text};
-    let done = |text| move |()| Response::ok(text);
     Ok(Some(match (command, arguments) {
         ("LISTSCRIPTS", []) => {
             let collection = scripts.collection().await?;
@@ -108,15 +107,24 @@ async fn manage(
             Response::checked(&check(scripts.policy, text)?, "The script is valid")
         }
         ("HAVESPACE", [Text(script), Atom(size)]) if let Ok(size) = size.parse() => {
-            scripts.have_space(name(script)?, size).await.map(done("There is room"))?
+            scripts.have_space(name(script)?, size).await?;
+            Response::ok("There is room")
         }
         ("SETACTIVE", [Text(script)]) if script.is_empty() => {
-            scripts.activate(None).await.map(done("No script is active"))?
+            scripts.activate(None).await?;
+            Response::ok("No script is active")
         }
-        ("SETACTIVE", [Text(script)]) => scripts.activate(Some(name(script)?)).await.map(done("Active"))?,
-        ("DELETESCRIPT", [Text(script)]) => scripts.delete(name(script)?).await.map(done("Deleted"))?,
+        ("SETACTIVE", [Text(script)]) => {
+            scripts.activate(Some(name(script)?)).await?;
+            Response::ok("Active")
+        }
+        ("DELETESCRIPT", [Text(script)]) => {
+            scripts.delete(name(script)?).await?;
+            Response::ok("Deleted")
+        }
         ("RENAMESCRIPT", [Text(old), Text(new)]) => {
-            scripts.rename(name(old)?, name(new)?).await.map(done("Renamed"))?
+            scripts.rename(name(old)?, name(new)?).await?;
+            Response::ok("Renamed")
         }
         _ => return Ok(None),
     }))

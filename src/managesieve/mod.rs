@@ -44,7 +44,7 @@ pub async fn serve(listener: TcpListener, service: Arc<Service>) {
     }
 }
 
-/// The client of each open connection. An entry lives as long as its connection holds the other handle of it.
+/// The client of each open connection. An entry is alive for as long as its connection holds the `Arc`.
 #[derive(Default)]
 struct Connections(Vec<Weak<String>>);
 
@@ -77,12 +77,12 @@ async fn refusal(
     let answer = policy::Session::new(policy, surroundings)
         .connect(Client { origin, server_address, server_port, ..Client::default() })
         .await;
-    answer.log.iter().for_each(|text| tracing::info!(%client, text, "a table says"));
-    answer
-        .trace
-        .steps()
-        .iter()
-        .for_each(|step| tracing::info!(%client, step = step.to_string().trim(), "trace"));
+    for text in &answer.log {
+        tracing::info!(%client, text, "a table says");
+    }
+    for step in answer.trace.steps() {
+        tracing::info!(%client, step = step.to_string().trim(), "trace");
+    }
     let refusal = answer.refusal?;
     tracing::info!(%client, rule = %refusal.rule, is_live, "ManageSieve connection refused");
     is_live.then(|| {

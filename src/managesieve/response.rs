@@ -34,11 +34,13 @@ impl Response {
         Self { next: Next::Close, ..Self::new("BYE", code, text) }
     }
 
+    /// These lines, and then a plain `OK`.
     pub(super) fn after(lines: impl IntoIterator<Item = Vec<u8>>) -> Self {
         let lines = lines.into_iter().flat_map(|line| line.into_iter().chain(*b"\r\n"));
         Self { bytes: lines.chain(*b"OK\r\n").collect(), next: Next::Command }
     }
 
+    /// The answer for a valid script: its warnings if it has any, and otherwise `text`.
     pub(super) fn checked(warnings: &[String], text: &str) -> Self {
         if warnings.is_empty() { Self::ok(text) } else { Self::new("OK", "WARNINGS", warnings.join("\r\n")) }
     }

@@ -9,8 +9,7 @@ use tokio::io::{AsyncWriteExt, BufReader};
 use tokio::time::timeout;
 
 use super::response::Response;
-use super::wire;
-use super::wire::Request;
+use super::wire::{self, Request};
 use crate::config::ManageSieveSection;
 use crate::config::tls::Stream;
 use crate::service::Service;
@@ -40,10 +39,10 @@ impl Session {
             Some(_) => (self.settings.script_size.0 + ROOM_FOR_A_NAME, self.settings.command_timeout.0),
             None => (ROOM_BEFORE_LOGIN, self.settings.command_timeout.0.min(TIME_BEFORE_LOGIN)),
         };
-        let request = timeout(patience, wire::read(&mut self.stream, room)).await;
-        request
-            .map_err(|_| Response::bye("", "Idle for too long"))?
-            .map_err(|error| Response::bye("", error.to_string()))
+        match timeout(patience, wire::read(&mut self.stream, room)).await {
+            Ok(request) => request.map_err(|error| Response::bye("", error.to_string())),
+            Err(_) => Err(Response::bye("", "Idle for too long")),
+        }
     }
 
     pub(super) fn bad_command(&mut self, why: &str) -> Response {

@@ -48,12 +48,10 @@ fn split_words(mut line: &[u8], words: &mut Vec<Word>) -> Result<(), &'static st
         loop {
             match bytes.next().ok_or("A string has no closing quote")? {
                 b'"' => break,
-                b'\\' => text.push(
-                    *bytes
-                        .next()
-                        .filter(|byte| b"\"\\".contains(byte))
-                        .ok_or("Only \" and \\ follow a \\")?,
-                ),
+                b'\\' => match bytes.next() {
+                    Some(&byte @ (b'"' | b'\\')) => text.push(byte),
+                    _ => return Err("Only \" and \\ follow a \\"),
+                },
                 &byte => text.push(byte),
             }
         }
