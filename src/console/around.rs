@@ -52,25 +52,28 @@ fn is_allowed(visit: &Visit) -> bool {
 }
 
 fn add_defences(visit: &Visit, response: &mut Response) {
-    let ancestors =
-        visit.settings.frame_ancestors.iter().fold(String::new(), |all, site| all + " " + &site.0);
-    let allows_all = visit.settings.frame_ancestors.iter().any(|site| site.0 == "all");
+    let ancestors: Vec<&str> = visit.settings.frame_ancestors.iter().map(|site| &*site.0).collect();
     let mut policy = "default-src 'none'; style-src 'self'; form-action 'self'; base-uri 'none'".to_owned();
-    if !allows_all {
-        policy += &format!(
-            "; frame-ancestors {}{ancestors}",
-            if ancestors.is_empty() { "'none'" } else { "'self'" }
-        );
-    }
+    let frame_options = if ancestors.contains(&"all") {
+        None
+    } else if ancestors.is_empty() {
+        policy += "; frame-ancestors 'none'";
+        Some("DENY")
+    } else {
+        policy += &format!("; frame-ancestors 'self' {}", ancestors.join(" "));
+        Some("SAMEORIGIN")
+    };
     let headers = response.headers_mut();
-    headers.extend(policy.parse().ok().map(|policy| (header::CONTENT_SECURITY_POLICY, policy)));
-    for (name, value, applies) in [
-        (header::X_FRAME_OPTIONS, if ancestors.is_empty() { "DENY" } else { "SAMEORIGIN" }, !allows_all),
-        (header::X_CONTENT_TYPE_OPTIONS, "nosniff", true),
-        (header::REFERRER_POLICY, "same-origin", true),
-        (header::CACHE_CONTROL, "no-store", true),
-        (header::STRICT_TRANSPORT_SECURITY, "max-age=31536000", visit.ends.has_tls),
-    ] {
-        headers.extend(applies.then(|| (name, HeaderValue::from_static(value))));
+    if let Ok(policy) = policy.parse() {
+        headers.insert(header::CONTENT_SECURITY_POLICY, policy);
+    }
+    if let Some(frame_options) = frame_options {
+        headers.insert(header::X_FRAME_OPTIONS, HeaderValue::from_static(frame_options));
+    }
+    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    headers.insert(header::REFERRER_POLICY, HeaderValue::from_static("same-origin"));
+    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    if visit.ends.has_tls {
+        headers.insert(header::STRICT_TRANSPORT_SECURITY, HeaderValue::from_static("max-age=31536000"));
     }
 }

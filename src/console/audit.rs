@@ -41,7 +41,7 @@ pub async fn show(user: User, Query(search): Query<Search>) -> Page {
         div.wide { (input("Name, address or subject", "words", &search.words)) }
         (input("Person", "to", &search.to)) (search.state_choice("Act", &Act::ALL.map(Act::name)))
     };
-    let next = entries.get(PAGE).and(entries.get(PAGE - 1)).map(|last| last.id.clone());
+    let next = (entries.len() > PAGE).then(|| entries[PAGE - 1].id.clone());
     let list = table(["When", "Who", "What", "Whose"], rows, "Nothing is on record.");
     user.page("Who did what", html! { (search.form(fields)) (list) (search.pager(next)) })
 }

@@ -12,7 +12,7 @@ use crate::system::clock::Time;
 
 /// Whose rules a page is about. Under `/admin` the query's field `for` names a mailbox or an `@domain`.
 pub async fn owner(user: &User) -> Result<MailboxKey, Trouble> {
-    if !user.path.starts_with("/admin") {
+    if !user.is_under_admin() {
         return Ok(user.name());
     }
     let (accounts, name) = (user.accounts(), user.parameter("for"));

@@ -36,7 +36,7 @@ impl Client {
         {
             address = parse_ip(hop.trim()).map_or(UNKNOWN, |ip| ip.to_canonical());
         }
-        // An address of this machine is here that of one more proxy, and says nothing of who is behind it.
+        // If the last hop is this machine, it is one more proxy, and its address says nothing about the real client.
         Self { address: if is_own(address) { UNKNOWN } else { address }, is_this_machine: false }
     }
 }

@@ -28,19 +28,18 @@ pub struct Client {
 }
 
 pub async fn show(Admin(user): Admin, Query(Client { ip }): Query<Client>) -> Page {
-    let standing = match parse_ip(ip.trim()) {
+    let address = parse_ip(ip.trim());
+    let standing = match address {
         Some(ip) => {
             let standing = Session::new(user.policy.clone(), surroundings(&user)).standing_of(ip).await;
-            Ok(format!(
-                "{ip} is {standing}{}",
-                standing.at.as_ref().map(|at| format!(" ({at})")).unwrap_or_default()
-            ))
+            let at = standing.at.as_ref().map(|at| format!(" ({at})")).unwrap_or_default();
+            Ok(format!("{ip} is {standing}{at}"))
         }
         None if ip.is_empty() => Ok(String::new()),
         None => Err("That is not an IP address.".into()),
     };
     let mut blocked = user.service.state.list(&blocks(&user.policy.config.protection), Time::now()).await;
-    match parse_ip(ip.trim()) {
+    match address {
         Some(ip) => blocked.retain(|(key, _)| *key == client_key(ip.to_canonical())),
         None => blocked.retain(|(key, _)| key.starts_with(ip.trim())),
     }
@@ -99,10 +98,7 @@ pub async fn resume(Admin(user): Admin, Posted(Login { login }): Posted<Login>) 
     let login = MailboxKey::from_stored(login);
     if !lift_suspension(&user.policy.config.protection, &user.service.state, &login).await {
         let why = "The suspension was not lifted. It may have been lifted already, or Redis takes no change.";
-        return user.page(
-            "Clients",
-            html! { (outcome(&Err(why.into()))) p { a href="/admin/clients" { "Back to the list" } } },
-        );
+        return user.outcome_page("Clients", &Err(why.into()), "/admin/clients");
     }
     tracing::info!(login = %Escaped(login.as_str()), by = %user.account.mailbox, "suspension lifted");
     user.stores().audit().record(&user.actor(), Act::Block, &login, "lifted the suspension").await;

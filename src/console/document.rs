@@ -12,24 +12,29 @@ use serde::de::DeserializeOwned;
 use crate::system::metrics::{LookupKind, lookup_failed};
 
 pub type Page = Result<Response, Trouble>;
+
 /// Marks a page for visitors who are not logged in, so that the response sets the cookie that the page's form needs.
 #[derive(Clone)]
 pub struct HasForm;
 
 /// A page that only says what went wrong.
 #[derive(Clone)]
-pub struct Trouble(StatusCode, Cow<'static, str>);
+pub struct Trouble {
+    status: StatusCode,
+    text: Cow<'static, str>,
+}
 
 impl Trouble {
     pub fn new(status: StatusCode, text: impl Into<Cow<'static, str>>) -> Self {
-        Self(status, text.into())
+        Self { status, text: text.into() }
     }
 
-    /// The link to the start is only for those whose network lets them log in.
-    pub fn page(self, has_way_on: bool) -> Response {
+    /// `may_log_in` says whether the visitor's network lets them log in. Only then is there a link to their first page.
+    pub fn page(self, may_log_in: bool) -> Response {
         let content =
-            html! { p { (self.1) } @if has_way_on { p { a href="/start" { "Go to your first page" } } } };
-        (self.0, document(self.0.canonical_reason().unwrap_or("Error"), None, &content)).into_response()
+            html! { p { (self.text) } @if may_log_in { p { a href="/start" { "Go to your first page" } } } };
+        let title = self.status.canonical_reason().unwrap_or("Error");
+        (self.status, document(title, None, &content)).into_response()
     }
 }
 
@@ -61,7 +66,7 @@ impl From<crate::database::Error> for Trouble {
 /// The response only carries the trouble to `around`, which knows the visitor and makes the page.
 impl IntoResponse for Trouble {
     fn into_response(self) -> Response {
-        (self.0, Extension(self)).into_response()
+        (self.status, Extension(self)).into_response()
     }
 }
 

@@ -8,23 +8,20 @@ use super::roles::User;
 use super::visit::Visit;
 use crate::config::Mode;
 use crate::service::audit::Act;
-use crate::spool::{CopyState, Filter};
+use crate::spool::{CopyState, Filter, StoredCopy};
 
 /// How long a page waits for the outbox, so that it can say what happened and not only what is meant to.
 const PATIENCE: Duration = Duration::from_secs(2);
 
 /// Waits a moment for the outbox to try each of the copies that `filter` finds.
 pub async fn wait_for_the_outbox(visit: &Visit, filter: Filter) {
-    let (stores, filter) =
-        (visit.stores(), Filter { states: vec![CopyState::Outgoing], limit: 1000, ..filter });
+    let stores = visit.stores();
+    let filter = Filter { states: vec![CopyState::Outgoing], limit: 1000, ..filter };
+    let has_untried = |copies: Vec<StoredCopy>| copies.iter().any(|copy| copy.attempts == 0);
     let wait = async {
         while visit.policy.config.milter.mode == Mode::Enforce
             && !stores.outbox.relay_is_down()
-            && stores
-                .spool
-                .list(filter.clone())
-                .await
-                .is_ok_and(|copies| copies.iter().any(|copy| copy.attempts == 0))
+            && stores.spool.list(filter.clone()).await.is_ok_and(has_untried)
         {
             tokio::time::sleep(Duration::from_millis(40)).await;
         }
@@ -80,11 +77,12 @@ impl User {
     pub async fn last_action(&self) -> Result<Outcome, Trouble> {
         let id = self.parameter("copy");
         let fate = if id.is_empty() { None } else { self.fate_of(&id).await? };
-        let (Ok(text) | Err(text)) = fate.clone().unwrap_or(Ok(String::new()));
+        let fate = fate.unwrap_or(Ok(String::new()));
+        let (Ok(text) | Err(text)) = &fate;
         Ok(match &*self.parameter("done") {
-            "allow" => fate.unwrap_or(Ok(text)).map(|text| {
-                format!("{text} Mail from this sender is allowed from now on, unless it looks forged.")
-            }),
+            "allow" if fate.is_ok() => {
+                Ok(format!("{text} Mail from this sender is allowed from now on, unless it looks forged."))
+            }
             "allow-in-vain" => Err(format!(
                 "{text} The sender is now allowed, but that will not let mail like this through: \
                  the site stops it in a way that only an administrator can change."
@@ -94,7 +92,7 @@ impl User {
                 Err("The sender is now blocked, but the site's own rules will still deliver mail like this."
                     .into())
             }
-            _ => fate.unwrap_or(Ok(text)),
+            _ => fate,
         })
     }
 }

@@ -229,10 +229,11 @@ pub async fn act(user: User, Posted(mut editor): Posted<Editor>) -> Page {
         _ => save(&user, &mut editor).await,
     };
     // The page shows what was typed, so a draft that cannot be kept is not lost yet.
-    let _ = match (&*editor.action, &report) {
-        ("delete", Ok(_)) => user.stores().drafts().set(user.name(), name, None).await.is_ok(),
-        _ => keep_draft(&user, &editor).await.is_ok(),
-    };
+    if editor.action == "delete" && report.is_ok() {
+        let _ = user.stores().drafts().set(user.name(), name, None).await;
+    } else {
+        let _ = keep_draft(&user, &editor).await;
+    }
     let collection = scripts.collection().await.unwrap_or_default();
     page(&user, &editor, &collection, report.unwrap_or_else(|fault| complaint(&fault))).await
 }

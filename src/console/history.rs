@@ -19,7 +19,7 @@ use crate::text::wording::count;
 use crate::trace::{Level, Rule, Source};
 use crate::tracking::{self, Band, Record};
 
-/// Records are counted up to this number, since each has to be read for it.
+/// Counting stops at this number, because each record must be read to be counted.
 const MOST_COUNTED: usize = 10_000;
 /// The choice of state that finds the verdicts of observe mode.
 pub const ONLY_OBSERVED: &str = "observed";
@@ -90,7 +90,7 @@ fn what_happened(user: &User, record: &Record, is_own_history: bool) -> Markup {
         matches!(Source::of_stored(&record.rule), Some(Source::Script(Level::User | Level::UserRules)));
     // Only the site's administrators see an address that the site's own rules sent mail to.
     let shows_detail = sees_all || is_by_user || !record.has_destination();
-    let name = if record.rule_name.is_empty() { &record.comment } else { &record.rule_name };
+    let name = record.name_of_rule();
     html! {
         (badge(match &*record.event {
             "redirect" => "redirected",

@@ -11,7 +11,7 @@ use super::message::{authorship, contents, forgery_warning};
 use super::page::{Outcome, filled, hidden, moment, outcome, table, text};
 use super::roles::User;
 use super::visit::{Visit, link};
-use super::wording::{author, subject};
+use super::wording::{author_of, subject};
 use crate::service::Waiting;
 use crate::service::audit::Act;
 use crate::spool::{Answered, Choice, Progress, Ticket, Token, Voter};
@@ -24,23 +24,7 @@ const PAGE: usize = 50;
 pub struct Vote {
     #[serde(default)]
     id: String,
-    choice: Word,
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "lowercase")]
-enum Word {
-    Accept,
-    Reject,
-}
-
-impl Vote {
-    fn choice(&self) -> Choice {
-        match self.choice {
-            Word::Accept => Choice::Accept,
-            Word::Reject => Choice::Reject,
-        }
-    }
+    choice: Choice,
 }
 
 fn gone() -> Trouble {
@@ -81,7 +65,7 @@ async fn result_of(visit: &Visit, Answered { ticket, progress, .. }: Answered) -
     })
 }
 
-/// Who the user is to this ticket. `None` if they may not see it.
+/// In which role the user may answer for this ticket. `None` if they may not see it.
 fn as_voter(user: &User, ticket: &Ticket) -> Option<Voter> {
     if user.is_admin() {
         return Some(Voter::Administrator);
@@ -103,7 +87,7 @@ pub async fn queue(user: User) -> Page {
         let list = if ticket.for_script.is_some() { text("(for approval)") } else { text(&ticket.list) };
         [
             html! { a href={ "/lists?id=" (ticket.id) } { (subject(&copy.subject)) } },
-            author(&copy.author, &copy.envelope.sender.plain()),
+            author_of(copy),
             list,
             text(ticket.awaits()),
             user.form(&user.here(), buttons(ticket.id.as_str())),
@@ -119,7 +103,7 @@ pub async fn queue(user: User) -> Page {
 async fn one(user: &User, id: &str) -> Page {
     let waiting = user.stores().moderation().waiting_by_id(id).await?;
     let waiting = waiting.filter(|waiting| as_voter(user, &waiting.ticket).is_some()).ok_or_else(gone)?;
-    user.stores().audit().record_mail(&user.actor(), Act::Read, std::slice::from_ref(&waiting.copy)).await;
+    user.record_reading(&waiting.copy).await;
     let content = html! {
         p { a href="/lists" { "Back to the list" } }
         (facts(user, &waiting).await?) (user.form("/lists", buttons(waiting.ticket.id.as_str())))
@@ -136,13 +120,13 @@ async fn vote_as(user: &User, vote: &Vote) -> Result<Outcome, Trouble> {
         return fate(user, &vote.id, |_| was_theirs || user.is_admin()).await?.ok_or_else(gone);
     };
     let voter = as_voter(user, &ticket).ok_or_else(gone)?;
-    if vote.choice() == Choice::Accept && ticket.is_by(&user.name()) {
+    if vote.choice == Choice::Accept && ticket.is_by(&user.name()) {
         return Err(Trouble::new(
             StatusCode::FORBIDDEN,
             "This is your own message, so somebody else must approve it.",
         ));
     }
-    match stores.moderation().answer_by_id(&vote.id, voter, vote.choice(), &user.actor()).await? {
+    match stores.moderation().answer_by_id(&vote.id, voter, vote.choice, &user.actor()).await? {
         Some(answered) => result_of(user, answered).await,
         None => Ok(Err(format!("It needs no approval from you now. It waits for {}.", ticket.awaits()))),
     }
@@ -150,9 +134,8 @@ async fn vote_as(user: &User, vote: &Vote) -> Result<Outcome, Trouble> {
 
 /// The answer gets a page of its own. On the queue, the second half of a double click would hit the next post's button.
 pub async fn moderate(user: User, Posted(vote): Posted<Vote>) -> Page {
-    let (result, queue) =
-        (vote_as(&user, &vote).await?, link("/lists", &[("before", &user.parameter("before"))]));
-    user.page("Your answer", html! { (outcome(&result)) p { a href=(queue) { "Back to the list" } } })
+    let result = vote_as(&user, &vote).await?;
+    user.outcome_page("Your answer", &result, &link("/lists", &[("before", &user.parameter("before"))]))
 }
 
 pub async fn question(visit: Visit, Path(token): Path<String>) -> Page {
@@ -178,6 +161,6 @@ pub async fn question(visit: Visit, Path(token): Path<String>) -> Page {
 
 pub async fn answer(visit: Visit, Path(token): Path<String>, Posted(vote): Posted<Vote>) -> Page {
     let token = Token::find(&token).ok_or_else(gone)?;
-    let answered = visit.service.answer_by_token(&token, vote.choice(), &visit.actor_by_link("")).await?;
+    let answered = visit.service.answer_by_token(&token, vote.choice, &visit.actor_by_link("")).await?;
     visit.plain_page("Thank you", outcome(&result_of(&visit, answered.ok_or_else(gone)?).await?))
 }

@@ -54,7 +54,7 @@ pub async fn form(visit: Visit) -> Page {
     )
 }
 
-/// Gives a new token for the cookie, so that one planted in the browser beforehand gains nothing.
+/// Gives a new token for the cookie, so that a token which somebody has planted in the browser is of no use.
 pub async fn begin_login(visit: &Visit, account: &Account) -> Result<String, Trouble> {
     let life = visit.settings.idle_timeout.0;
     Ok(visit.accounts().issue(Purpose::Login, &account.mailbox, visit.client.address, life).await?)

@@ -8,8 +8,8 @@ use super::many::{Progress, with_refresh};
 use super::page::{badge, moment, no_default_button, outcome, table, text};
 use super::roles::User;
 use super::search::Search;
-use super::shelf::{found_by, is_admins_list, page_of, states};
-use super::wording::{author, link_to_copy, reason};
+use super::shelf::{found_by, page_of, states};
+use super::wording::{author_of, link_to_copy, reason};
 use crate::spool::{CopyState, StoredCopy};
 use crate::text::wording::count;
 
@@ -17,18 +17,18 @@ fn sender(copy: &StoredCopy) -> Markup {
     html! {
         label.check {
             @if copy.state != CopyState::Waiting { input type="checkbox" name={ "id-" (copy.id) }; }
-            span { (author(&copy.author, &copy.envelope.sender.plain())) }
+            span { (author_of(copy)) }
         }
     }
 }
 
 /// The copy's state, and a link to all that the same rule has stopped.
 fn state_and_rule(user: &User, copy: &StoredCopy) -> Markup {
-    let rule = if copy.rule_name.is_empty() { &copy.rule } else { &copy.rule_name };
+    let rule = copy.rule_or_its_name();
     html! {
         (badge(copy.state.name()))
         @if user.is_admin() || !copy.rule_name.is_empty() {
-            small { a href=(Search { rule: rule.clone(), ..Search::default() }.link(&user.path, &[])) { (rule) } }
+            small { a href=(Search { rule: rule.into(), ..Search::default() }.link(&user.path, &[])) { (rule) } }
         } @else {
             small { (reason(&copy.rule, "", false)) }
         }
@@ -37,7 +37,7 @@ fn state_and_rule(user: &User, copy: &StoredCopy) -> Markup {
 
 fn list(user: &User, copies: &[StoredCopy], back: &str) -> Markup {
     let link = |copy: &StoredCopy| link_to_copy(copy.id.as_str(), &copy.subject, back);
-    if !is_admins_list(user) {
+    if !user.is_under_admin() {
         let rows =
             copies.iter().map(|copy| [sender(copy), link(copy), moment(copy.received), moment(copy.due)]);
         return table(["From", "Subject", "Received", "Kept until"], rows, "No discarded mail here.");
@@ -84,9 +84,9 @@ pub async fn show(user: User, Query(search): Query<Search>, Query(progress): Que
             button.danger name="action" value="ask-delete" { "Delete ticked" }
         } }
     };
-    let is_for_admin = is_admins_list(&user);
-    let state_names: Vec<_> =
-        states(&user).into_iter().filter(|_| is_for_admin).map(CopyState::name).collect();
+    let is_for_admin = user.is_under_admin();
+    let state_names =
+        if is_for_admin { states(&user).into_iter().map(CopyState::name).collect() } else { Vec::new() };
     let content = html! {
         (outcome(&user.last_action().await?)) (report)
         (search.mail_form(is_for_admin, &state_names))
@@ -97,8 +97,6 @@ pub async fn show(user: User, Query(search): Query<Search>, Query(progress): Que
             p.hint { "Not here? " a href=(same_search.link(history, &[])) { "See what was delivered or refused" } "." }
         }
     };
-    Ok(with_refresh(
-        refresh,
-        user.page(if is_for_admin { "All mail" } else { "My discarded mail" }, content)?,
-    ))
+    let title = if is_for_admin { "All mail" } else { "My discarded mail" };
+    Ok(with_refresh(refresh, user.page(title, content)?))
 }

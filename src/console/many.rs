@@ -16,8 +16,8 @@ use super::navigation::Question;
 use super::page::{badge, hidden, moment, outcome, table, text};
 use super::roles::User;
 use super::search::{PAGE, Search};
-use super::shelf::{found_by, is_admins_list};
-use super::wording::{author, reason, subject};
+use super::shelf::found_by;
+use super::wording::{author_of, reason, subject};
 use crate::service::handling::{Disposal, Summary};
 use crate::spool::{CopyState, Filter};
 use crate::system::clock::Time;
@@ -62,10 +62,6 @@ impl Progress {
         [("doing", &self.doing), ("shown", &self.shown), ("asked", &self.asked), ("total", &self.total)]
     }
 
-    fn disposal(&self) -> Option<Disposal> {
-        [Disposal::Release, Disposal::Delete].into_iter().find(|disposal| disposal.verb() == self.doing)
-    }
-
     /// Finds the copies that are still to be handled.
     fn remaining(&self, user: &User, search: &Search) -> Result<Filter, Trouble> {
         let ids: Vec<_> = self.shown.split_whitespace().take(PAGE).map(String::from).collect();
@@ -81,7 +77,7 @@ impl Progress {
 
     /// Says how far the work has come. While it goes on, also gives the address from which the list is to be shown anew.
     pub async fn report(&self, user: &User, search: &Search) -> Result<(Markup, Option<String>), Trouble> {
-        let Some(disposal) = self.disposal() else {
+        let Some(disposal) = Disposal::named(&self.doing) else {
             let is_none_ticked = user.parameter("done") == "nothing";
             return Ok((
                 html! { @if is_none_ticked { (outcome(&Err("Nothing was done. Tick the messages first.".into()))) } },
@@ -134,7 +130,7 @@ pub fn with_refresh(address: Option<String>, page: Response) -> Response {
 }
 
 pub async fn act(user: User, Posted(Order { action, mut progress, search, ticked }): Posted<Order>) -> Page {
-    if let Some(disposal) = progress.disposal() {
+    if let Some(disposal) = Disposal::named(&progress.doing) {
         return carry_out(user, disposal, &progress, &search).await;
     }
     let disposal = if action.contains("delete") { Disposal::Delete } else { Disposal::Release };
@@ -150,7 +146,7 @@ pub async fn act(user: User, Posted(Order { action, mut progress, search, ticked
     if progress.shown.is_empty() && !action.ends_with("-all") {
         return Ok(Redirect::to(&search.link(&user.path, &[("done", "nothing")])).into_response());
     }
-    (progress.doing, progress.asked) = (disposal.verb().into(), Time::now().0.to_string());
+    (progress.doing, progress.asked) = (disposal.name().into(), Time::now().0.to_string());
     let filter = progress.remaining(&user, &search)?;
     let summary = user.stores().retained().summary(&filter).await?;
     progress.total = summary.count.to_string();
@@ -171,7 +167,7 @@ pub async fn act(user: User, Posted(Order { action, mut progress, search, ticked
 async fn what_is_among(user: &User, summary: &Summary, filter: Filter) -> Result<Markup, Trouble> {
     let groups = summary.groups.iter().take(MOST_GROUPS).map(|group| {
         let rule = html! {
-            (reason(&group.rule, &group.rule_name, !is_admins_list(user)))
+            (reason(&group.rule, &group.rule_name, !user.is_under_admin()))
             @if user.is_admin() { small { code { (group.rule) } } }
         };
         [rule, badge(group.state.name()), text(group.count)]
@@ -179,8 +175,7 @@ async fn what_is_among(user: &User, summary: &Summary, filter: Filter) -> Result
     let others: usize = summary.groups.iter().skip(MOST_GROUPS).map(|group| group.count).sum();
     let samples = user.stores().spool.list(Filter { limit: SAMPLES, ..filter }).await?;
     let rows = samples.iter().map(|copy| {
-        let from = author(&copy.author, &copy.envelope.sender.plain());
-        [from, text(subject(&copy.subject)), text(&copy.envelope.recipient), moment(copy.received)]
+        [author_of(copy), text(subject(&copy.subject)), text(&copy.envelope.recipient), moment(copy.received)]
     });
     Ok(html! {
         @for warning in summary.warnings() { p.bad { (warning) } }

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use super::document::{Page, Posted, Trouble, incomplete};
 use super::fate::wait_for_copy;
 use super::navigation::Question;
-use super::page::{badge, hidden, moment, outcome, sentence, steps};
+use super::page::{badge, hidden, moment, sentence, steps};
 use super::rehearsal::{as_it_came, rehearse};
 use super::roles::User;
 use super::search::Search;
@@ -19,7 +19,6 @@ use crate::message::shown::shown;
 use crate::message::{Message, addresses};
 use crate::policy::Verdict;
 use crate::protection::dmarc;
-use crate::service::audit::Act;
 use crate::service::handling::Disposal;
 use crate::service::rules::{Change, Treatment};
 use crate::spool::{CopyState, StoredCopy, Token};
@@ -73,7 +72,8 @@ pub async fn find(user: &User, id: &str) -> Result<StoredCopy, Trouble> {
     Err(Trouble::new(StatusCode::NOT_FOUND, why))
 }
 
-/// The list from which the user came, or else the one that has the search which release 0.2.0 carried along.
+/// The address of the list from which the user came. A form of release 0.2.0 has no `back`, and carries the list's search
+/// instead.
 fn way_back(user: &User, back: &str, search: &Search) -> String {
     let list = if user.is_manager() { "/admin/mail" } else { "/" };
     own_page(back).map_or_else(|| search.link(list, &[]), String::from)
@@ -83,7 +83,7 @@ pub async fn show(user: User, Path(id): Path<String>) -> Page {
     let copy = find(&user, &id).await?;
     let is_own = copy.owner == user.name();
     if !is_own {
-        user.stores().audit().record_mail(&user.actor(), Act::Read, std::slice::from_ref(&copy)).await;
+        user.record_reading(&copy).await;
     }
     let trace = user.stores().spool.trace(&copy).await?;
     let comment = trace.iter().find_map(|step| step.comment.as_deref()).unwrap_or(&copy.rule_name);
@@ -197,12 +197,7 @@ pub async fn act(
         match make_rule(&user, &copy, treatment).await? {
             Ok(true) => {}
             Ok(false) => done += "-in-vain",
-            Err(why) => {
-                return user.page(
-                    "Rules",
-                    html! { (outcome(&Err(sentence(why)))) p { a href=(back) { "Back to the list" } } },
-                );
-            }
+            Err(why) => return user.outcome_page("Rules", &Err(sentence(why)), &back),
         }
     }
     if let Some(disposal) = disposal {

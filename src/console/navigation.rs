@@ -4,7 +4,7 @@ use axum::response::IntoResponse;
 use maud::{Markup, html};
 
 use super::document::{Page, document};
-use super::page::{hidden, outcome};
+use super::page::{Outcome, hidden, outcome};
 use super::roles::User;
 use super::visit::Area;
 
@@ -92,7 +92,7 @@ impl User {
         groups
     }
 
-    /// `entry` makes the link or the button for one page, from its path and its name.
+    /// `entry` makes the link or the button for one page, from its path and its name. `first` comes before the menu.
     fn framed(
         &self,
         title: &str,
@@ -120,18 +120,19 @@ impl User {
         self.framed(title, content, entry, html! {})
     }
 
+    /// A page that only says what came of an action, and leads back to the list at `back`.
+    pub fn outcome_page(&self, title: &str, result: &Outcome, back: &str) -> Page {
+        self.page(title, html! { (outcome(result)) p { a href=(back) { "Back to the list" } } })
+    }
+
     /// A page with the form [`EDITOR`]. Each entry of the menu posts that form, with its path in the field `go`. Enter in
     /// one of the form's fields posts it with `default_action`.
     pub fn editor_page(&self, title: &str, content: Markup, default_action: &str) -> Page {
         let entry = |path: &str, name: &str| {
             html! { button form=(EDITOR) name="go" value=(path) aria-current=[(self.path == path).then_some("page")] { (name) } }
         };
-        self.framed(
-            title,
-            content,
-            entry,
-            html! { button hidden form=(EDITOR) name="action" value=(default_action) {} },
-        )
+        let default_button = html! { button hidden form=(EDITOR) name="action" value=(default_action) {} };
+        self.framed(title, content, entry, default_button)
     }
 
     /// Asks before something that cannot be undone. The button sends `fields` to this page.

@@ -1,7 +1,5 @@
 //! Changing a password, and recovering a forgotten one.
 
-use std::sync::Arc;
-
 use axum::extract::Path;
 use axum::http::StatusCode;
 use axum::response::Redirect;
@@ -13,12 +11,10 @@ use super::login::{Credentials, begin_login, login_page};
 use super::page::{Outcome, outcome, secret, sentence};
 use super::roles::User;
 use super::visit::Visit;
-use crate::message::compose::Entity;
-use crate::outbox::notice::Composer;
 use crate::service::accounts::{Purpose, password_rules};
 use crate::service::audit::Actor;
+use crate::service::notice_to_user;
 use crate::smtp::site::Mailbox;
-use crate::spool::{Envelope, NewCopy};
 use crate::state::{Quota, Space, client_key};
 use crate::system::clock::{HOUR, Time};
 
@@ -121,14 +117,7 @@ async fn mail_link(visit: &Visit, name: &str) -> anyhow::Result<()> {
          {url}/recover/{token}\n\nIf it was not, you need do nothing.\n",
         visit.client.address
     );
-    let fields = Composer { site, now }.fields(
-        &site.postmaster().text(),
-        &to.text(),
-        "Your new password",
-        "auto-generated",
-    );
-    let mail = Arc::new(Entity::text(&text).into_mail(fields));
-    let copy = NewCopy::notice(mail, Envelope { recipient: to, ..Envelope::default() }, "a recovery link");
+    let copy = notice_to_user(site, to, "Your new password", &text, "a recovery link", now);
     visit.stores().spool.commit(vec![copy], now).await?;
     visit.stores().outbox.wake();
     tracing::info!(account = %mailbox, client = %visit.client.address, "recovery link sent");

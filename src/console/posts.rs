@@ -25,9 +25,11 @@ use crate::text::hex::digest;
 /// URL encoding can triple the size of a script or a message.
 const LARGEST_FORM: usize = 8 << 20;
 const LARGEST_FORM_OF_A_STRANGER: usize = 16 << 10;
-/// The responses to this many forms of up to this size are remembered, each for this long.
+/// The most responses that are remembered.
 const MOST_REMEMBERED: usize = 200;
+/// The response to a larger form is not remembered.
 const LARGEST_REMEMBERED: usize = 256 << 10;
+/// How long a response is remembered.
 const MEMORY: Duration = Duration::from_secs(30);
 
 /// `None` if the handler has crashed.

@@ -10,7 +10,7 @@ use crate::policy::{Draft, Surroundings};
 use crate::spool::StoredCopy;
 use crate::text::file::lenient_text;
 
-/// They have the server's own counters, and their changes to them are not written back.
+/// Surroundings that read the server's own counters, and write no change back to them.
 pub fn surroundings(user: &User) -> Surroundings {
     let live = user.service.surroundings(&user.policy);
     Surroundings { state: Arc::new(live.state.overlay()), is_live: false, explains: true, ..live }

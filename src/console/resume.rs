@@ -39,13 +39,18 @@ pub async fn offer(visit: &Visit, form: &[u8]) -> Page {
     }
 }
 
-fn typed_fields(typed: &str) -> (Markup, Markup) {
-    let fields = || form_urlencoded::parse(typed.as_bytes());
-    let is_text = |name: &str, value: &str| TEXTS.contains(&name) && value.contains([' ', '\n', ';']);
-    (
-        html! { @for (name, value) in fields() { @if is_text(&name, &value) { (textarea("What you typed", &name, &value)) } } },
-        html! { @for (name, value) in fields() { @if !is_text(&name, &value) { (hidden(&name, &value)) } } },
-    )
+fn is_long_text(name: &str, value: &str) -> bool {
+    TEXTS.contains(&name) && value.contains([' ', '\n', ';'])
+}
+
+fn long_texts(typed: &str) -> Markup {
+    let fields = form_urlencoded::parse(typed.as_bytes()).filter(|(name, value)| is_long_text(name, value));
+    html! { @for (name, value) in fields { (textarea("What you typed", &name, &value)) } }
+}
+
+fn other_fields(typed: &str) -> Markup {
+    let fields = form_urlencoded::parse(typed.as_bytes()).filter(|(name, value)| !is_long_text(name, value));
+    html! { @for (name, value) in fields { (hidden(&name, &value)) } }
 }
 
 fn login_page(visit: &Visit, Resumption { target, typed, credentials }: &Resumption, why: String) -> Page {
@@ -56,14 +61,12 @@ fn login_page(visit: &Visit, Resumption { target, typed, credentials }: &Resumpt
         (hidden("target", target)) (hidden("typed", typed)) (hidden("take_over", "yes"))
         button { "Log in, and go on" }
     };
-    visit.plain_page(
-        "Log in",
-        html! { (outcome(&Err(why))) (visit.form(PATH, fields)) (typed_fields(typed).0) },
-    )
+    visit.plain_page("Log in", html! { (outcome(&Err(why))) (visit.form(PATH, fields)) (long_texts(typed)) })
 }
 
 fn send_again_page(user: &User, Resumption { target, typed, .. }: &Resumption) -> Page {
-    let (target, (texts, others)) = (own_page(target).unwrap_or(user.start()), typed_fields(typed));
+    let target = own_page(target).unwrap_or(user.start());
+    let (texts, others) = (long_texts(typed), other_fields(typed));
     let mut user = user.clone();
     user.visit.path = target.split('?').next().unwrap_or_default().into();
     let content = html! {

@@ -11,7 +11,7 @@ use axum::response::{IntoResponse, Redirect, Response};
 use super::document::Trouble;
 use super::visit::{Area, Visit, link};
 use crate::service::accounts::{Account, Purpose, Role};
-use crate::service::audit::{Actor, Via};
+use crate::service::audit::{Act, Actor, Via};
 use crate::smtp::site::{Domains, MailboxKey};
 use crate::spool::{CopyState, StoredCopy};
 
@@ -60,6 +60,11 @@ impl User {
         Actor { name: self.name().to_string(), via: Via::Console, client: self.client.address.to_string() }
     }
 
+    /// Puts on record that they have read a copy.
+    pub async fn record_reading(&self, copy: &StoredCopy) {
+        self.stores().audit().record_mail(&self.actor(), Act::Read, std::slice::from_ref(copy)).await
+    }
+
     /// Whether they administer the site or some domains, and come from a network that may reach the admin area.
     pub fn is_manager(&self) -> bool {
         self.account.role != Role::User && self.may_enter(Area::Admin)
@@ -97,10 +102,12 @@ impl User {
 
     /// Their first page.
     pub fn start(&self) -> &'static str {
-        match self.is_manager() {
-            true if self.is_admin() => "/admin",
-            true => "/admin/mail",
-            false => "/",
+        if self.is_admin() {
+            "/admin"
+        } else if self.is_manager() {
+            "/admin/mail"
+        } else {
+            "/"
         }
     }
 }
@@ -125,7 +132,7 @@ impl<S: Sync> FromRequestParts<S> for User {
             Err(Redirect::to("/password").into_response())
         } else if !user.may_enter(Area::User) && !user.is_manager() {
             Err(forbidden("This page cannot be reached from your network."))
-        } else if user.path.starts_with("/admin") && !user.is_manager() {
+        } else if user.is_under_admin() && !user.is_manager() {
             Err(forbidden("This page is for administrators."))
         } else {
             Ok(user)

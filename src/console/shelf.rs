@@ -13,10 +13,6 @@ pub fn own_mail(user: &User) -> Filter {
     Filter { states: vec![CopyState::Discarded], owner: Some(user.name()), ..Filter::default() }
 }
 
-pub fn is_admins_list(user: &User) -> bool {
-    user.path.starts_with("/admin")
-}
-
 /// The states that an administrator's list can show.
 pub fn states(user: &User) -> Vec<CopyState> {
     CopyState::AT_REST.into_iter().chain(user.is_admin().then_some(CopyState::Waiting)).collect()
@@ -26,7 +22,7 @@ pub fn states(user: &User) -> Vec<CopyState> {
 pub fn found_by(user: &User, search: &Search) -> Result<Filter, Trouble> {
     let (received_after, received_before) = search.times()?;
     let mut filter = own_mail(user);
-    if is_admins_list(user) {
+    if user.is_under_admin() {
         filter = Filter {
             states: states(user),
             domains: user.domains(),

@@ -108,6 +108,10 @@ impl Visit {
         ["/recover/", "/confirm/", "/release/", "/digest/"].iter().any(|start| self.path.starts_with(start))
     }
 
+    pub fn is_under_admin(&self) -> bool {
+        self.path.starts_with("/admin")
+    }
+
     /// Whether the page needs no login.
     pub fn is_for_strangers(&self) -> bool {
         self.is_mailed_link() || self.path.starts_with("/login") || self.path == "/recover"
@@ -116,12 +120,13 @@ impl Visit {
     /// The CSRF token for this page's forms. It is a digest of a secret that another site cannot know: of the link, so
     /// that it works in any number of tabs, or else of a cookie.
     pub fn csrf(&self) -> String {
-        let secret = match self.is_for_strangers() {
-            true if self.is_mailed_link() => &self.path,
-            false if !self.token.is_empty() => &self.token,
-            _ => &self.nonce,
-        };
-        csrf_from(secret)
+        if self.is_mailed_link() {
+            csrf_from(&self.path)
+        } else if self.is_for_strangers() || self.token.is_empty() {
+            csrf_from(&self.nonce)
+        } else {
+            csrf_from(&self.token)
+        }
     }
 
     /// Whether a form's token is that of this page or, on a page that needs no login, that of any other such page.
@@ -140,14 +145,14 @@ impl Visit {
     }
 
     fn cookie(&self, name: &str, headers: &HeaderMap) -> Option<String> {
-        let cookies = headers
+        let wanted = self.cookie_name(name);
+        headers
             .get_all(header::COOKIE)
             .iter()
-            .flat_map(|value| value.to_str().unwrap_or_default().split(';'));
-        let mut cookies = cookies.filter_map(|cookie| cookie.trim().split_once('='));
-        cookies
-            .find(|cookie| cookie.0 == self.cookie_name(name) && cookie.1.len() >= 16)
-            .map(|cookie| cookie.1.into())
+            .flat_map(|field| field.to_str().unwrap_or_default().split(';'))
+            .filter_map(|cookie| cookie.trim().split_once('='))
+            .find(|(name, value)| *name == wanted && value.len() >= 16)
+            .map(|(_, value)| value.into())
     }
 
     pub fn with_cookie(&self, name: &str, value: &str, response: impl IntoResponse) -> Response {

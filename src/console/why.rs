@@ -13,7 +13,6 @@ use super::roles::{Admin, User};
 use crate::message::Message;
 use crate::message::saved::Messages;
 use crate::policy::replay::{Fate, Given, Name, Report, split_recipients};
-use crate::service::audit::Act;
 use crate::trace::Stage;
 
 #[derive(Default, Deserialize)]
@@ -48,7 +47,7 @@ pub async fn form(Admin(user): Admin) -> Page {
     };
     let copy = find(&user, &id).await?;
     let (given, message) = as_it_came(&user, &copy).await?;
-    user.stores().audit().record_mail(&user.actor(), Act::Read, &[copy]).await;
+    user.record_reading(&copy).await;
     page(&user, &Question::default(), answer(rehearse(&user, &given, &message, None).await))
 }
 
@@ -99,9 +98,10 @@ pub async fn explain(Admin(user): Admin, Posted(question): Posted<Question>) -> 
             helo: filled(&question.helo),
             auth: filled(&question.auth),
             from: filled(&question.from),
-            to: match question.to.contains(['<', '"']) {
-                true => split_recipients(&question.to),
-                false => question.to.split([',', ' ']).filter(|to| !to.is_empty()).map(Into::into).collect(),
+            to: if question.to.contains(['<', '"']) {
+                split_recipients(&question.to)
+            } else {
+                question.to.split([',', ' ']).filter(|to| !to.is_empty()).map(Into::into).collect()
             },
             ..Given::default()
         };

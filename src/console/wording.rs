@@ -6,7 +6,7 @@ use super::roles::User;
 use super::visit::link;
 use crate::config::Check;
 use crate::message::addresses;
-use crate::spool::Token;
+use crate::spool::{StoredCopy, Token};
 use crate::text::escape::Escaped;
 use crate::trace::{Level, Source};
 
@@ -41,10 +41,13 @@ pub fn author_address(from: &str, sender: &str) -> String {
 /// Shows an author's name with the address. The address is always shown, since anyone can choose a name.
 pub fn author(from: &str, sender: &str) -> Markup {
     let name = from.rsplit_once('<').map_or("", |(name, _)| name.trim().trim_matches('"'));
-    let address = Some(author_address(from, sender))
-        .filter(|address| !address.is_empty())
-        .unwrap_or("(no sender)".into());
+    let address = author_address(from, sender);
+    let address = if address.is_empty() { "(no sender)" } else { &address };
     html! { @if name.is_empty() { (Escaped(address)) } @else { strong { (Escaped(name)) } " " small { (Escaped(address)) } } }
+}
+
+pub fn author_of(copy: &StoredCopy) -> Markup {
+    author(&copy.author, &copy.envelope.sender.plain())
 }
 
 /// Puts a rule such as `system at system.sieve:4` into words, without any file's path. `is_for_owner` says

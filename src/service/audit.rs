@@ -87,7 +87,7 @@ pub struct AuditEntry {
     pub via: String,
     pub client: String,
     pub act: String,
-    /// The mailbox, or the `@domain`, whose mail, script, rules or account it was. Empty for what is the whole site's.
+    /// The mailbox, or the `@domain`, whose mail, script, rules or account it was. Empty if it concerns the whole site.
     pub owner: String,
     /// The id of the copy, for an act on mail.
     pub copy: String,

@@ -1,5 +1,5 @@
-//! Makes each counter that has labels, at 0. Prometheus sees no rise in a counter that first appears at 1, so an
-//! alert would miss the first event.
+//! Creates each counter that has labels, with the value 0. Prometheus sees no rise in a counter that first
+//! appears at 1, so an alert would miss the first event.
 
 use super::health::Chore;
 use crate::policy::Verdict;

@@ -1,16 +1,14 @@
 //! Tells each user what the site has discarded for them, with links that need no login.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::Stores;
 use super::links::{Link, LinkKey};
+use super::notice::notice_to_user;
 use crate::database::{Error, Result};
-use crate::message::compose::Entity;
-use crate::outbox::notice::Composer;
 use crate::policy::{Policy, is_personal_mailbox};
 use crate::protection::dmarc;
-use crate::spool::{CopyState, DueDigest, Envelope, Filter, NewCopy, StoredCopy};
+use crate::spool::{CopyState, DueDigest, Filter, NewCopy, StoredCopy};
 use crate::system::clock::{DAY, MINUTE, Time};
 use crate::system::lookup::Lookup;
 use crate::text::escape::{Escaped, clip};
@@ -81,16 +79,12 @@ async fn digest_for(
         let is_forged = dmarc::shows_failure(&spool.trace(&copy).await?);
         copies.push(Listed { copy: spool.described(&copy).await, is_forged });
     }
-    let Some(url) = policy.config.console_url().filter(|_| !copies.is_empty()) else { return Ok(None) };
+    let Some(url) = policy.config.console_url() else { return Ok(None) };
+    if copies.is_empty() {
+        return Ok(None);
+    }
     let (to, text) = (mailbox.own_address(), digest_text(&copies, url, stores.links.key().await?, now));
-    let fields = Composer { site, now }.fields(
-        &site.postmaster().text(),
-        &to.text(),
-        "Mail that was discarded for you",
-        "auto-generated",
-    );
-    let mail = Arc::new(Entity::text(&text).into_mail(fields));
-    Ok(Some(NewCopy::notice(mail, Envelope { recipient: to, ..Envelope::default() }, "a digest")))
+    Ok(Some(notice_to_user(site, to, "Mail that was discarded for you", &text, "a digest", now)))
 }
 
 pub(super) async fn send_due(stores: &Stores, policy: &Policy, period: Duration) -> Result<()> {

@@ -17,28 +17,24 @@ use crate::smtp::address::Address;
 use crate::smtp::site::Site;
 use crate::spool::{CopyId, CopyState, Filter, Group, Spool, StoredCopy};
 use crate::system::clock::Time;
+use crate::text::named_enum;
 use crate::tracking::{self, Record};
 
 /// How many copies are handled in one transaction.
 const BATCH: i64 = 200;
-/// A summary looks into messages for this long, and into none that is larger than this.
+/// How long a summary spends on looking into messages.
 const TIME_TO_EXAMINE: Duration = Duration::from_secs(3);
 const LARGEST_EXAMINED: usize = 32 << 20;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Disposal {
-    Release,
-    Delete,
+named_enum! {
+    #[derive(Clone, Copy, PartialEq, Eq)]
+    pub enum Disposal {
+        Release = "release",
+        Delete = "delete",
+    }
 }
 
 impl Disposal {
-    pub fn verb(self) -> &'static str {
-        match self {
-            Self::Release => "release",
-            Self::Delete => "delete",
-        }
-    }
-
     pub fn past(self) -> &'static str {
         match self {
             Self::Release => "released",
@@ -61,7 +57,7 @@ pub struct Summary {
 }
 
 impl Summary {
-    /// A sentence for each thing that should give pause.
+    /// A sentence for each reason to think twice.
     pub fn warnings(&self) -> Vec<String> {
         let held = self.groups.iter().filter(|group| group.state == CopyState::Held).map(|group| group.count);
         let all = [
@@ -163,7 +159,7 @@ impl RetainedMail<'_> {
             tracing::info!(id = copy.id.as_str(), %recipient, by = %actor, "{}", disposal.past());
             let detail =
                 if disposal == Disposal::Release { Record::destination(recipient) } else { String::new() };
-            tracking::note(|| Record { by: actor.name.clone(), detail, ..copy.record(disposal.verb()) });
+            tracking::note(|| Record { by: actor.name.clone(), detail, ..copy.record(disposal.name()) });
         }
         let act = if disposal == Disposal::Release { Act::Release } else { Act::Delete };
         self.audit.record_mail(actor, act, copies).await;
@@ -195,13 +191,12 @@ impl RetainedMail<'_> {
     pub async fn summary(self, filter: &Filter) -> Result<Summary> {
         let groups = self.spool.groups(filter).await?;
         let count = groups.iter().map(|group| group.count).sum();
-        let (mut summary, started) =
-            (Summary { count, groups, unexamined: count, ..Summary::default() }, Instant::now());
+        let mut summary = Summary { count, groups, unexamined: count, ..Summary::default() };
+        let started = Instant::now();
         // Held mail is the most likely to be dangerous, so it is examined first.
         for state in CopyState::AT_REST.into_iter().filter(|state| filter.states.contains(state)) {
-            for copy in
-                self.spool.list(Filter { states: vec![state], limit: 10_000, ..filter.clone() }).await?
-            {
+            let in_state = Filter { states: vec![state], limit: 10_000, ..filter.clone() };
+            for copy in self.spool.list(in_state).await? {
                 if started.elapsed() > TIME_TO_EXAMINE {
                     return Ok(summary);
                 }

@@ -15,7 +15,7 @@ use crate::text::named_enum;
 
 /// A chore tries again by itself, so a shorter run of failures does not make the server unready.
 const PATIENCE: Duration = MINUTE;
-/// Every chore ends a round, or gets on with a long one, more often than this. One that does not is taken to hang.
+/// A chore that shows no sign of life for this long is taken to hang.
 const LONGEST_SILENCE: Duration = Duration::from_secs(if cfg!(test) { 1 } else { 900 });
 const RESTART_DELAY: Duration = Duration::from_secs(1);
 

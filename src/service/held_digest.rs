@@ -30,9 +30,11 @@ fn held_text(oldest: &[StoredCopy], count: usize, url: Option<&str>, now: Time) 
             quoted(&copy.envelope.sender.to_string()),
             copy.envelope.recipient,
             quoted(&copy.subject),
-            quoted(if copy.rule_name.is_empty() { &copy.rule } else { &copy.rule_name })
+            quoted(copy.rule_or_its_name())
         );
-        text.extend(url.map(|url| format!("{url}/mail/{}\n", copy.id)));
+        if let Some(url) = url {
+            text += &format!("{url}/mail/{}\n", copy.id);
+        }
     }
     if count > oldest.len() {
         text += &format!("\n`sievegate held list --state held` shows the other {}.\n", count - oldest.len());
@@ -50,10 +52,8 @@ pub(super) async fn send_if_due(stores: &Stores, policy: &Policy, period: Durati
     let Some(first) = oldest.first() else { return Ok(()) };
     let subject = format!("Held mail: {count} waiting, the oldest for {}", age(first, now));
     let text = held_text(&oldest, count, policy.config.console_url(), now);
-    stores
-        .spool
-        .settle_digest(due, now, Some(to_postmaster(&policy.site, &subject, &text, now)), now)
-        .await?;
+    let digest = to_postmaster(&policy.site, &subject, &text, now);
+    stores.spool.settle_digest(due, now, Some(digest), now).await?;
     stores.outbox.wake();
     Ok(())
 }

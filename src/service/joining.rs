@@ -7,7 +7,8 @@ use super::stores::SPOOL_FILE;
 use crate::config::Config;
 use crate::database::{self, Database, Sql, Value, params};
 
-/// Copies every row of the embedded spool to the database of the cluster, then sets the file aside. It can be run again after a failure.
+/// Copies every row of the embedded spool to the database of the cluster, then sets the file aside. Gives the number
+/// of copies that were moved. It can be run again after a failure.
 pub async fn take_in_embedded(cluster: &Database, config: &Config) -> Result<u64> {
     let path = config.state_dir().join(SPOOL_FILE);
     ensure!(path.exists(), "there is no {}, so there is nothing to move", path.display());
@@ -35,7 +36,10 @@ pub async fn take_in_embedded(cluster: &Database, config: &Config) -> Result<u64
                 let each = |row: &Vec<Value>| sql.execute(&insert, &Value::as_params(row));
                 rows.iter().map(each).sum::<database::Result<u64>>()
             };
-            moved += cluster.write(write).await? * u64::from(table == "copies");
+            let inserted = cluster.write(write).await?;
+            if table == "copies" {
+                moved += inserted;
+            }
         }
     }
     drop(source);

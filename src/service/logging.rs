@@ -100,13 +100,17 @@ impl Syslog {
     }
 }
 
-struct Line<'a>(&'a Syslog, u8);
+struct Line<'a> {
+    syslog: &'a Syslog,
+    /// As RFC 5424 §6.2.1 numbers it.
+    severity: u8,
+}
 
 impl Write for Line<'_> {
     fn write(&mut self, text: &[u8]) -> io::Result<usize> {
         const MAIL_FACILITY: u8 = 2 << 3;
-        let start = format!("<{}>sievegate[{}]: ", MAIL_FACILITY | self.1, std::process::id());
-        match self.0.socket.send_to(&[start.as_bytes(), text.trim_ascii()].concat(), &self.0.path) {
+        let start = format!("<{}>sievegate[{}]: ", MAIL_FACILITY | self.severity, std::process::id());
+        match self.syslog.socket.send_to(&[start.as_bytes(), text.trim_ascii()].concat(), &self.syslog.path) {
             Ok(_) => Ok(text.len()),
             Err(_) => io::stderr().write_all(text).map(|()| text.len()),
         }
@@ -121,13 +125,16 @@ impl<'a> MakeWriter<'a> for Syslog {
     type Writer = Line<'a>;
 
     fn make_writer(&'a self) -> Line<'a> {
-        Line(self, 6)
+        Line { syslog: self, severity: 6 }
     }
 
     fn make_writer_for(&'a self, metadata: &Metadata<'_>) -> Line<'a> {
-        let severity = [(Level::ERROR, 3), (Level::WARN, 4), (Level::INFO, 6)]
-            .into_iter()
-            .find(|(level, _)| level == metadata.level());
-        Line(self, severity.map_or(7, |(_, severity)| severity))
+        let severity = match *metadata.level() {
+            Level::ERROR => 3,
+            Level::WARN => 4,
+            Level::INFO => 6,
+            _ => 7,
+        };
+        Line { syslog: self, severity }
     }
 }

@@ -7,7 +7,7 @@ use crate::outbox::Outbox;
 use crate::policy::Policy;
 use crate::sieve::Directory;
 use crate::smtp::address::Address;
-use crate::smtp::site::MailboxKey;
+use crate::smtp::site::{Mailbox, MailboxKey};
 use crate::spool::{Answered, Choice, Progress, Reading, Spool, StoredCopy, Ticket, Token, Voter};
 use crate::system::clock::Time;
 use crate::text::escape::Escaped;
@@ -50,12 +50,8 @@ impl Moderation<'_> {
         let mut names = Vec::new();
         for moderator in self.spool.moderators().await? {
             let address = Address::from_path(moderator.as_str().as_bytes());
-            if moderator == *person
-                || policy
-                    .people_behind(&address)
-                    .await
-                    .is_ok_and(|people| people.iter().any(|one| one.key() == *person))
-            {
+            let has_person = |people: Vec<Mailbox>| people.iter().any(|one| one.key() == *person);
+            if moderator == *person || policy.people_behind(&address).await.is_ok_and(has_person) {
                 names.push(moderator);
             }
         }
@@ -100,7 +96,9 @@ impl Moderation<'_> {
     pub(super) async fn announce(self, answered: &Answered, choice: Choice, actor: &Actor) {
         let Answered { ticket, progress, by, copies } = answered;
         let mut actor = actor.clone();
-        if let (true, Some(holder)) = (actor.name.is_empty(), by) {
+        if actor.name.is_empty()
+            && let Some(holder) = by
+        {
             actor.name = holder.to_string();
         }
         let (id, list) = (ticket.id.as_str(), Escaped(ticket.list.as_str()));

@@ -17,7 +17,7 @@ use crate::scripts::Collection;
 use crate::smtp::site::{Mailbox, MailboxKey};
 use crate::spool::{CopyState, Filter};
 use crate::system::clock::Time;
-use crate::tracking::{About, Record};
+use crate::tracking::Record;
 
 /// Takes the place of an erased person in other people's records.
 const ERASED: &str = "(erased)";
@@ -78,24 +78,17 @@ impl Person {
         self.is(&record.sender) || self.is(&record.login) || self.is_named_in(&record.about.from)
     }
 
-    /// Their own records are given whole. Of mail that they sent, what the recipient did with it is the recipient's.
+    /// Their own records are given whole. A record of mail that they sent leaves out what its recipient did with it.
     fn exported(&self, record: Record) -> Option<Record> {
         if self.owns(&record) {
             return Some(record);
         }
-        self.has_sent(&record).then(|| {
-            let Record { time, client, sender, login, recipient, about, .. } = record;
-            Record {
-                time,
-                event: "sent by them".into(),
-                client,
-                sender,
-                login,
-                recipient,
-                about,
-                ..Record::default()
-            }
-        })
+        if !self.has_sent(&record) {
+            return None;
+        }
+        let Record { time, client, sender, login, recipient, about, .. } = record;
+        let event = "sent by them".into();
+        Some(Record { time, event, client, sender, login, recipient, about, ..Record::default() })
     }
 
     /// Their own records go. Other people keep theirs, without this person's name.
@@ -105,7 +98,7 @@ impl Person {
         }
         if self.has_sent(&record) {
             (record.sender, record.login, record.client) = (ERASED.into(), String::new(), String::new());
-            record.about = About { from: String::new(), ..record.about };
+            record.about.from.clear();
         }
         for text in [&mut record.recipient, &mut record.by, &mut record.detail, &mut record.comment] {
             if self.is_named_in(text) {
@@ -199,15 +192,13 @@ impl PersonalData<'_> {
         ensure!(new.key() != self.key(), "the two addresses are the same mailbox, {new}");
         let (own, theirs) = (self.belongings().await?, self.belongings_of(new).await?);
         let has_scripts = !own.scripts.scripts.is_empty();
+        let has_rules = own.rules != Rules::default();
+        let has_other_scripts =
+            !theirs.scripts.scripts.is_empty() && theirs.scripts.scripts != own.scripts.scripts;
         for (clashes, what) in [
             (own.account.is_some() && theirs.account.is_some(), "an account"),
-            (own.rules != Rules::default() && theirs.rules != Rules::default(), "rules"),
-            (
-                has_scripts
-                    && !theirs.scripts.scripts.is_empty()
-                    && theirs.scripts.scripts != own.scripts.scripts,
-                "scripts",
-            ),
+            (has_rules && theirs.rules != Rules::default(), "rules"),
+            (has_scripts && has_other_scripts, "scripts"),
         ] {
             ensure!(
                 !clashes,
@@ -218,7 +209,7 @@ impl PersonalData<'_> {
         if has_scripts {
             self.move_scripts(&own.scripts, new).await?;
         }
-        let (old_key, new_key, has_rules) = (self.key(), new.key(), own.rules != Rules::default());
+        let (old_key, new_key) = (self.key(), new.key());
         let write = move |sql: &mut dyn Sql| {
             accounts::rename_in(sql, &old_key, &new_key)?;
             if has_rules {
@@ -236,12 +227,11 @@ impl PersonalData<'_> {
         amounts.messages = self.stores.spool.rename_owner(self.key(), new.key(), new.own_address()).await?;
         if let Some(tracking) = self.stores.records.existing().await? {
             let (old_key, new_key) = (self.key().to_string(), new.key().to_string());
-            let moved = move |record: Record| {
-                Some(if record.mailbox == old_key {
-                    Record { mailbox: new_key.clone(), ..record }
-                } else {
-                    record
-                })
+            let moved = move |mut record: Record| {
+                if record.mailbox == old_key {
+                    record.mailbox.clone_from(&new_key);
+                }
+                Some(record)
             };
             amounts.records = tracking.rewrite(Arc::new(moved)).await?;
         }

@@ -46,12 +46,12 @@ impl LiveFile {
     /// Whether the file has lost much, or has been written in place and lacks only its end.
     fn seems_cut(&self, path: &Path, now: Option<Stamp>) -> bool {
         let lacks_its_end = |now: Stamp| match &self.bytes {
-            _ if !self.stamp.is_same_file(now) || now.size() >= self.stamp.size() => false,
             Some(old) => std::fs::read(path).is_ok_and(|new| old.starts_with(&new)),
             // Programs write whole buffers, so a half-written file tends to end at a multiple of 4096 bytes.
             None => now.size().is_multiple_of(4096),
         };
-        self.stamp.has_lost_much(now) || now.is_some_and(lacks_its_end)
+        let has_shrunk_in_place = |now: Stamp| self.stamp.is_same_file(now) && now.size() < self.stamp.size();
+        self.stamp.has_lost_much(now) || now.is_some_and(|now| has_shrunk_in_place(now) && lacks_its_end(now))
     }
 }
 
@@ -59,7 +59,7 @@ pub struct Reloader {
     path: PathBuf,
     /// The files of the last load.
     watched: Watched,
-    /// Those of them that hold no secret.
+    /// The files of the last load that hold no secret.
     sources: Vec<PathBuf>,
     /// The files of the policy in force.
     live: HashMap<PathBuf, LiveFile>,
@@ -101,7 +101,7 @@ fn live_files(watched: &Watched, config: &Config) -> HashMap<PathBuf, LiveFile> 
         .collect()
 }
 
-pub fn log_report(report: &Report) {
+fn log_report(report: &Report) {
     for finding in report.sorted() {
         match finding.severity {
             Severity::Error => tracing::error!("{finding}"),
@@ -124,8 +124,8 @@ impl Reloader {
         }
     }
 
-    /// Adds the files of the last load, whose policy is now live, to the history. If they have changed since, they no
-    /// longer show that policy.
+    /// Adds the files of the last load, whose policy is now live, to the history. It skips that if they have changed
+    /// since, because they then no longer show that policy.
     pub fn keep_in_history(&self, service: &Service) {
         let config = &service.policy().config;
         if !self.files_changed()
@@ -153,21 +153,24 @@ impl Reloader {
     /// half written for a while, so such a file must first stay unchanged for `SAVING_TIME`.
     fn must_wait_for(&mut self, files: &Watched) -> bool {
         let shrunk = self.shrunk_among(files);
+        if shrunk.is_empty() {
+            return false;
+        }
         match &self.shrunk {
-            _ if shrunk.is_empty() => false,
-            Some((known, since)) if *known == shrunk => since.elapsed() < SAVING_TIME,
-            earlier => {
-                for (path, _) in shrunk.iter().filter(|_| earlier.is_none()) {
+            Some((known, since)) if *known == shrunk => return since.elapsed() < SAVING_TIME,
+            Some(_) => {}
+            None => {
+                for (path, _) in &shrunk {
                     let file = display_name(path);
                     tracing::warn!(
                         file,
                         "this file seems cut short; it goes live after ten seconds unchanged, or on SIGHUP"
                     );
                 }
-                self.shrunk = Some((shrunk, Instant::now()));
-                true
             }
         }
+        self.shrunk = Some((shrunk, Instant::now()));
+        true
     }
 
     /// Whether a reload for a change can be tried now.
@@ -199,6 +202,24 @@ impl Reloader {
         None
     }
 
+    /// Puts the policy of the last load in force.
+    fn go_live(&mut self, mut policy: Policy, service: &Service) {
+        for ((name, new), (_, old)) in fixed_settings(&policy.config).into_iter().zip(&self.fixed) {
+            if new != *old {
+                tracing::warn!(setting = name, "this setting has changed, and needs a restart");
+            }
+        }
+        for (path, _) in self.shrunk_among(&self.watched) {
+            tracing::warn!(file = display_name(&path), "this file seems cut short, and is now live");
+        }
+        self.live = live_files(&self.watched, &policy.config);
+        policy.scripts.library.succeed(&service.policy.load().scripts.library);
+        let old = service.policy.swap(Arc::new(policy));
+        crate::system::blocking::run(|| drop(old));
+        self.keep_in_history(service);
+        *service.failed_reload.lock() = None;
+    }
+
     pub async fn reload(&mut self, service: &Service, cause: Cause) {
         let (policy, loader) = self.load().await.unzip();
         if cause == Cause::Change && loader.as_ref().is_some_and(|loader| self.must_wait_for(&loader.watched))
@@ -215,23 +236,8 @@ impl Reloader {
             (self.watched, self.sources) = (loader.watched, loader.sources);
         }
         let result = match policy.flatten() {
-            Some(mut policy) => {
-                for ((name, _), _) in fixed_settings(&policy.config)
-                    .into_iter()
-                    .zip(&self.fixed)
-                    .filter(|(new, old)| new != *old)
-                {
-                    tracing::warn!(setting = name, "this setting has changed, and needs a restart");
-                }
-                for (path, _) in self.shrunk_among(&self.watched) {
-                    tracing::warn!(file = display_name(&path), "this file seems cut short, and is now live");
-                }
-                self.live = live_files(&self.watched, &policy.config);
-                policy.scripts.library.succeed(&service.policy.load().scripts.library);
-                let old = service.policy.swap(Arc::new(policy));
-                crate::system::blocking::run(|| drop(old));
-                self.keep_in_history(service);
-                *service.failed_reload.lock() = None;
+            Some(policy) => {
+                self.go_live(policy, service);
                 tracing::info!(cause = cause.name(), "reloaded");
                 "ok"
             }

@@ -60,17 +60,19 @@ pub(super) fn check_as(
     if let Some(file) = report.take(file) {
         crate::system::blocking::run(|| {
             let script = sieve::compile(file, privilege, policy.config.sieve.reading(), &mut report);
-            script.inspect(|script| resolver.follow(script, Personal::Unknown));
+            if let Some(script) = script {
+                resolver.follow(&script, Personal::Unknown);
+            }
         });
     }
-    let warning = |found: &Diagnostic| format!("line {}: {}", found.place.location.line, found.cause);
-    match report.first_error() {
-        _ if text.is_empty() => Err(ScriptError::Empty),
-        Some(error) => Err(ScriptError::Invalid(Box::new(error.clone()))),
-        None => {
-            Ok(resolver.report.sorted().into_iter().chain(report.sorted()).take(10).map(warning).collect())
-        }
+    if text.is_empty() {
+        return Err(ScriptError::Empty);
     }
+    if let Some(error) = report.first_error() {
+        return Err(ScriptError::Invalid(Box::new(error.clone())));
+    }
+    let warning = |found: &Diagnostic| format!("line {}: {}", found.place.location.line, found.cause);
+    Ok(resolver.report.sorted().into_iter().chain(report.sorted()).take(10).map(warning).collect())
 }
 
 pub struct UserScripts<'a> {
@@ -160,11 +162,10 @@ impl UserScripts<'_> {
                 .filter(|active| self.check_cost(collection, active).is_ok())
                 .map(String::from);
             collection.scripts.insert(name.into(), text.into());
-            active
-                .as_deref()
-                .into_iter()
-                .chain([name])
-                .try_for_each(|name| self.check_cost(collection, name))?;
+            if let Some(active) = &active {
+                self.check_cost(collection, active)?;
+            }
+            self.check_cost(collection, name)?;
             if collection.active() == Some(name) {
                 collection.activate(Some(name));
             }
@@ -194,9 +195,11 @@ impl UserScripts<'_> {
     }
 
     pub async fn delete(&self, name: &str) -> Result<(), ScriptError> {
-        let delete = |collection: &mut Collection| match collection.active() == Some(name) {
-            true => Err(ScriptError::Active),
-            false => collection.scripts.remove(name).map(drop).ok_or(ScriptError::Nonexistent),
+        let delete = |collection: &mut Collection| {
+            if collection.active() == Some(name) {
+                return Err(ScriptError::Active);
+            }
+            collection.scripts.remove(name).map(drop).ok_or(ScriptError::Nonexistent)
         };
         self.with_collection(delete).await?;
         self.put_on_record(format!("deleted the script {name}")).await;

@@ -25,9 +25,10 @@ impl SharedLists<'_> {
 
     pub async fn set(self, list: SharedList, entry: &str, is_listed: bool, actor: &Actor) -> Result<()> {
         list.check(entry).map_err(anyhow::Error::msg)?;
-        let statement = match is_listed {
-            true => "INSERT INTO shared_lists VALUES ($1, $2) ON CONFLICT DO NOTHING",
-            false => "DELETE FROM shared_lists WHERE list = $1 AND entry = $2",
+        let statement = if is_listed {
+            "INSERT INTO shared_lists VALUES ($1, $2) ON CONFLICT DO NOTHING"
+        } else {
+            "DELETE FROM shared_lists WHERE list = $1 AND entry = $2"
         };
         let text = entry.to_owned();
         let write = move |sql: &mut dyn Sql| {

@@ -33,7 +33,7 @@ static UNSAVED: LazyLock<Mutex<HashMap<Key, i64>>> = LazyLock::new(Mutex::defaul
 pub fn count(verdict: Verdict, rule: &Rule, is_observed: bool) {
     if IS_WANTED.load(Ordering::Relaxed) {
         let mut counts = UNSAVED.lock();
-        // The file of a rule from the console has a name that tells nobody anything.
+        // A rule from the console is counted under its level, because the name of its file would mean nothing to a reader.
         let is_of_console = matches!(rule.source, Source::Script(Level::DomainRules | Level::UserRules));
         let rule =
             if counts.len() < MAX_RULES && !is_of_console { rule.clone() } else { Rule::of(rule.source) };
@@ -79,7 +79,8 @@ impl Tally<'_> {
             let rule = rule.name_given_by_the_site().map_or_else(|| rule.to_string(), ToString::to_string);
             (Counted { verdict: verdict.into(), is_observed }.to_string(), rule, count)
         };
-        let (mut rows, now): (Vec<_>, _) = (UNSAVED.lock().drain().map(row).collect(), Time::now());
+        let mut rows: Vec<_> = UNSAVED.lock().drain().map(row).collect();
+        let now = Time::now();
         if rows.is_empty() {
             return Ok(());
         }

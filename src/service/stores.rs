@@ -51,10 +51,9 @@ impl Stores {
             None => {
                 let room = Room::new(&folder);
                 room.give_up_spare_if_full();
-                (
-                    Database::open(&folder.join(SPOOL_FILE), SCHEMAS).context("cannot open the spool")?,
-                    Some(room),
-                )
+                let database =
+                    Database::open(&folder.join(SPOOL_FILE), SCHEMAS).context("cannot open the spool")?;
+                (database, Some(room))
             }
         };
         let spool = Spool::new(database.clone(), room);
@@ -112,10 +111,14 @@ pub fn state_folder(config: &Config) -> anyhow::Result<PathBuf> {
     Ok(folder)
 }
 
+/// Runs `load`, and fails with the first error that it reports.
 fn loaded<T>(load: impl FnOnce(&mut Loader) -> T) -> anyhow::Result<T> {
     let mut loader = Loader::default();
     let value = load(&mut loader);
-    loader.report.first_error().map_or(Ok(value), |error| Err(error.clone().into()))
+    match loader.report.first_error() {
+        Some(error) => Err(error.clone().into()),
+        None => Ok(value),
+    }
 }
 
 pub async fn open_state(config: &Config) -> anyhow::Result<State> {

@@ -49,9 +49,9 @@ impl From<Account> for Login {
 struct Attempt<'a> {
     mailbox: Mailbox,
     owner: Mailbox,
-    /// The login name and, below, the authorization identity, as the client gave them. `acting_for` is empty unless it
-    /// names someone else.
+    /// The login name, as the client gave it.
     name: &'a str,
+    /// The authorization identity, as the client gave it. It is empty unless it names someone else.
     acting_for: &'a str,
     password: &'a str,
     client: IpAddr,
@@ -257,10 +257,11 @@ impl Accounts<'_> {
                 let user = dovecot::check(&self.dovecot_socket(), request).await;
                 // Dovecot may have dropped the domain and checked another user of the same name, so its
                 // answer must name the mailbox whose scripts are at stake.
-                user.and_then(|user| self.mailbox(&user).ok().filter(|user| user == owner).map(drop).into())
+                let is_owner = |user: &str| self.mailbox(user).is_ok_and(|user| user == *owner);
+                user.and_then(|user| if is_owner(&user) { Lookup::Found(()) } else { Lookup::Missing })
             }
             _ => Lookup::Missing,
         };
-        outside.and_then(|()| account.hash.is_none().then_some(account).into())
+        outside.and_then(|()| if account.hash.is_none() { Lookup::Found(account) } else { Lookup::Missing })
     }
 }

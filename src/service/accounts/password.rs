@@ -19,7 +19,12 @@ async fn work<T: Send + 'static>(task: impl FnOnce() -> T + Send + 'static) -> R
         Semaphore::new(std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2)))
     });
     let turn = TURNS.acquire().await?;
-    Ok(tokio::task::spawn_blocking(move || (task(), turn).0).await?)
+    let run = move || {
+        // The task holds its turn to the end, even if the caller has stopped waiting.
+        let _turn = turn;
+        task()
+    };
+    Ok(tokio::task::spawn_blocking(run).await?)
 }
 
 /// The rules, in words for whoever chooses a password.
@@ -56,8 +61,10 @@ pub async fn verify(password: &str, hash: Option<String>) -> bool {
     let password = password.to_owned();
     let check = move || match hash {
         Some(hash) => bcrypt::non_truncating_verify(password, &hash).unwrap_or(false),
-        None => std::hint::black_box(bcrypt::non_truncating_hash(password, COST))
-            .is_ok_and(|hash| hash.is_empty()),
+        None => {
+            let _ = std::hint::black_box(bcrypt::non_truncating_hash(password, COST));
+            false
+        }
     };
     work(check).await.unwrap_or(false)
 }

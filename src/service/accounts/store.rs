@@ -13,12 +13,12 @@ use crate::policy::Policy;
 use crate::service::Stores;
 use crate::service::audit::{Act, Actor, Audit};
 use crate::service::rules::Change;
-use crate::smtp::address::{Address, is_domain};
+use crate::smtp::address::{Address, is_domain, is_dot_atom};
 use crate::smtp::site::{Mailbox, MailboxKey, Site};
 use crate::spool::{CopyState, Filter};
 use crate::state::State;
 use crate::system::clock::Time;
-use crate::text::escape::Escaped;
+use crate::text::escape::{Escaped, clip};
 use crate::text::names::unicode_domain;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -90,9 +90,9 @@ impl<'a> Accounts<'a> {
         let mailbox = self.site.mailbox_named(&name);
         let is_plain = name == mailbox.key().as_str() || (name == mailbox.user && mailbox.is_local);
         ensure!(
-            is_plain && name.len() <= 254 && crate::smtp::address::is_dot_atom(&mailbox.user),
+            is_plain && name.len() <= 254 && is_dot_atom(&mailbox.user),
             "`{}` is not a name such as ann or ann@example.org",
-            Escaped(crate::text::escape::clip(&name, 100))
+            Escaped(clip(&name, 100))
         );
         Ok(mailbox)
     }
@@ -117,11 +117,10 @@ impl<'a> Accounts<'a> {
             own.push(self.own_domain(domain.as_ref()).await?);
         }
         ensure!(!is_admin || own.is_empty(), "an account administers either the whole site or some domains");
-        Ok(match is_admin {
-            true => Role::Admin,
-            false if own.is_empty() => Role::User,
-            false => Role::DomainAdmin(own),
-        })
+        if is_admin {
+            return Ok(Role::Admin);
+        }
+        Ok(if own.is_empty() { Role::User } else { Role::DomainAdmin(own) })
     }
 
     /// The canonical form of a domain that somebody is to administer. It fails unless we take mail for the domain.
@@ -168,10 +167,10 @@ impl<'a> Accounts<'a> {
     }
 
     pub fn has_expired(&self, account: &Account) -> bool {
-        account
-            .changed
-            .zip(self.config.accounts.max_age)
-            .is_some_and(|(changed, age)| changed + age.0 < Time::now())
+        match (account.changed, self.config.accounts.max_age) {
+            (Some(changed), Some(max_age)) => changed + max_age.0 < Time::now(),
+            _ => false,
+        }
     }
 
     pub async fn add(&self, mailbox: &Mailbox, password: &str, role: Role, actor: &Actor) -> Result<()> {
@@ -203,9 +202,8 @@ impl<'a> Accounts<'a> {
     /// Also unlocks the account, and ends its logins and recovery links.
     pub async fn set_password(&self, mailbox: &Mailbox, password: &str, actor: &Actor) -> Result<()> {
         let account = self.find(mailbox).await?;
-        if account.hash.is_none() {
-            bail!("{mailbox} has no account");
-        } else if self.has_expired(&account) && password::verify(password, account.hash).await {
+        ensure!(account.hash.is_some(), "{mailbox} has no account");
+        if self.has_expired(&account) && password::verify(password, account.hash).await {
             bail!("that password has expired; choose a new one");
         }
         let (name, hash) = (mailbox.key(), password::hash(password, &self.config.accounts).await?);

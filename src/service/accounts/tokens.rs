@@ -60,25 +60,22 @@ impl Accounts<'_> {
 
     pub async fn revoke(&self, token: &str) -> Result<()> {
         let key = digest(token);
-        self.database
-            .write(move |sql| sql.execute("DELETE FROM account_tokens WHERE digest = $1", params![&key]))
-            .await
-            .map(drop)
+        let statement = "DELETE FROM account_tokens WHERE digest = $1";
+        self.database.write(move |sql| sql.execute(statement, params![&key])).await.map(drop)
     }
 
     /// The client address of each login that is still alive.
     pub async fn logins(&self, mailbox: &Mailbox) -> Result<Vec<String>> {
-        let (name, statement) = (
-            mailbox.key(),
-            "SELECT address FROM account_tokens WHERE name = $1 AND purpose = 'login' AND expires > $2",
-        );
+        let name = mailbox.key();
+        let statement =
+            "SELECT address FROM account_tokens WHERE name = $1 AND purpose = 'login' AND expires > $2";
         let rows = self.database.read(move |sql| sql.query(statement, params![&name, Time::now()])).await?;
         rows.into_iter().map(|mut row| row.text()).collect()
     }
 
     pub async fn end_logins(&self, mailbox: &Mailbox) -> Result<()> {
-        let (name, statement) =
-            (mailbox.key(), "DELETE FROM account_tokens WHERE name = $1 AND purpose = 'login'");
+        let name = mailbox.key();
+        let statement = "DELETE FROM account_tokens WHERE name = $1 AND purpose = 'login'";
         self.database.write(move |sql| sql.execute(statement, params![&name])).await.map(drop)
     }
 }

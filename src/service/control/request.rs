@@ -90,7 +90,7 @@ impl Request {
                 answer.blocks = list_blocks(config, state).await?;
                 answer.suspensions = list_suspensions(state).await?;
             }
-            Self::LiftSuspension { login } => answer.suspensions = lift(config, state, &login).await?,
+            Self::LiftSuspension { login } => answer.suspensions = lift_login(config, state, &login).await?,
             Self::LiftBlocks { ip } => answer.blocks = lift_blocks(config, state, ip).await?,
             Self::Trust { ip, user } => {
                 let lifetime = config.protection.read_then_send.0;
@@ -148,7 +148,7 @@ async fn list_suspensions(state: &State) -> Result<Vec<(String, Fact)>> {
     Ok(listed)
 }
 
-async fn lift(config: &Config, state: &State, login: &MailboxKey) -> Result<Vec<(String, Fact)>> {
+async fn lift_login(config: &Config, state: &State, login: &MailboxKey) -> Result<Vec<(String, Fact)>> {
     let mut lifted = list_suspensions(state).await?;
     lifted.retain(|(name, _)| name == login.as_str());
     let is_lifted = lifted.is_empty() || lift_suspension(&config.protection, state, login).await;

@@ -77,25 +77,24 @@ async fn accept(listener: UnixListener, service: Arc<Service>) {
 }
 
 async fn answer(mut stream: UnixStream, service: Arc<Service>) -> io::Result<()> {
-    let request: Request = receive(&mut stream, REQUEST_LIMIT).await?;
+    let request = receive(&mut stream, REQUEST_LIMIT).await?;
+    let reply: Reply = carry_out(request, &service).await.map_err(|error| format!("{error:#}"));
+    send(&mut stream, &reply).await
+}
+
+async fn carry_out(request: Request, service: &Service) -> anyhow::Result<Answer> {
     if let Request::ListTroubles = request {
         let of_spool = service.trouble_of_spool().await;
         let troubles = of_spool.into_iter().chain(service.health.lasting_troubles_of_stores()).collect();
-        return send(&mut stream, &Reply::Ok(Answer { troubles, ..Answer::default() })).await;
+        return Ok(Answer { troubles, ..Answer::default() });
     }
     let changes_state = request.changes_state();
-    let reply: Reply = async {
-        let answer = request.carry_out(&service.policy().config, &service.state).await?;
-        // Save the state before answering, so that a crash of the server cannot undo a command that has reported
-        // success.
-        if changes_state {
-            service.state.sync().await?;
-        }
-        anyhow::Ok(answer)
+    let answer = request.carry_out(&service.policy().config, &service.state).await?;
+    // Save the state before answering, so that a crash of the server cannot undo a command that has reported success.
+    if changes_state {
+        service.state.sync().await?;
     }
-    .await
-    .map_err(|error| format!("{error:#}"));
-    send(&mut stream, &reply).await
+    Ok(answer)
 }
 
 /// An error means that no server has answered. A server that does not know the request hangs up.

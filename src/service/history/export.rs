@@ -41,22 +41,19 @@ fn exported_path(policy: &KeptPolicy, key: &[&str], value: &str) -> Option<Strin
         Some(file) => matches!(file, KeptFile::Text(_)),
         None => is_folder && policy.files.keys().any(|file| file.starts_with(&path)),
     };
-    let is_relative = !written.starts_with(['/', '~']) && !written.contains(':');
-    if is_kept && path_of_copy(policy, &path) != Path::new(written) {
-        Some(path_of_copy(policy, &path).to_string_lossy().into())
-    } else if !is_kept
-        && is_relative
-        && (is_folder || names_what_is_not_kept(key) || policy.files.contains_key(&path))
-    {
-        Some(policy.folder().join(written).to_string_lossy().into())
-    } else {
-        None
+    if is_kept {
+        let copy = path_of_copy(policy, &path);
+        return (copy != Path::new(written)).then(|| copy.to_string_lossy().into());
     }
+    let is_path = is_folder || names_what_is_not_kept(key) || policy.files.contains_key(&path);
+    let is_relative = !written.starts_with(['/', '~']) && !written.contains(':');
+    (is_path && is_relative).then(|| policy.folder().join(written).to_string_lossy().into())
 }
 
 fn exported_settings(policy: &KeptPolicy, text: &str, state_dir: &Path) -> String {
     let text = with_strings_changed(text, |key, value| exported_path(policy, key, value));
-    // By default the state folder lies beside the settings. If the key is there already, neither of these parses.
+    // By default the state folder lies beside the settings, so the export must name the live one. The key is tried at the
+    // top and under `[site]`. If it is set already, neither text parses.
     let line = format!("state_dir = {}\n", serde_json::Value::from(plain_path(state_dir).to_string_lossy()));
     let with_state_dir =
         [format!("site.{line}{text}"), text.replacen("[site]\n", &format!("[site]\n{line}"), 1)];
@@ -64,7 +61,7 @@ fn exported_settings(policy: &KeptPolicy, text: &str, state_dir: &Path) -> Strin
 }
 
 /// Writes the policy's files into `folder`, which must be new or empty. Gives the path of each copy with that of its
-/// original, and those of the settings first.
+/// original. The settings come first.
 pub fn export(
     history: &History,
     policy: &KeptPolicy,

@@ -5,7 +5,7 @@ use std::fs;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::config::Config;
@@ -110,8 +110,10 @@ impl History {
     /// The text of one of a policy's files. `None` if it has no such file, or if the file was too large to keep.
     pub fn text(&self, policy: &KeptPolicy, path: &Path) -> Result<Option<String>> {
         let Some(KeptFile::Text(wanted)) = policy.files.get(path) else { return Ok(None) };
-        let text = fs::read_to_string(self.text_file(wanted)).ok().filter(|text| digest(text) == *wanted);
-        text.map(Some).with_context(|| format!("the kept copy of {} is damaged", path.display()))
+        match fs::read_to_string(self.text_file(wanted)) {
+            Ok(text) if digest(&text) == *wanted => Ok(Some(text)),
+            _ => bail!("the kept copy of {} is damaged", path.display()),
+        }
     }
 
     pub(super) fn keep_text(&self, text: &str) -> io::Result<KeptFile> {

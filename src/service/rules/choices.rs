@@ -10,11 +10,11 @@ use super::senders::{Treatment, describe_sender, rank, sender_key, sieve_for};
 
 const MAX_SENDERS: usize = 1000;
 
-/// They are stored as JSON, so the field names must never change.
+/// Rules are stored as JSON, so the field names must never change.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Rules {
-    /// By the keys that [`sender_key`] gives.
+    /// The keys are those that [`sender_key`] gives.
     pub senders: BTreeMap<String, Treatment>,
     pub away: Option<Away>,
     /// An out-of-office reply that has been turned off. It is kept for the next time.

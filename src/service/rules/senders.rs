@@ -86,7 +86,9 @@ pub(super) fn sieve_for(key: &str, treatment: &Treatment) -> String {
     let domain = parent.unwrap_or(domain);
     let mut keys = Vec::new();
     for domain in [domain.to_owned()].into_iter().chain(other_spelling(domain)) {
-        keys.extend(parent.map(|_| quote(&format!("*.{domain}"))));
+        if parent.is_some() {
+            keys.push(quote(&format!("*.{domain}")));
+        }
         keys.push(quote(&if local.is_empty() { domain } else { format!("{local}@{domain}") }));
     }
     let part = if local.is_empty() { ":domain" } else { ":all" };

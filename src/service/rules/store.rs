@@ -96,7 +96,8 @@ impl RuleStore<'_> {
             };
             let content =
                 serde_json::to_string(&rules).map_err(|error| Error::Internal(error.to_string()))?;
-            sql.execute(SAVE, params![&key, Time::now(), &content]).map(|_| Ok((rules, done)))
+            sql.execute(SAVE, params![&key, Time::now(), &content])?;
+            Ok(Ok((rules, done)))
         };
         let (rules, done) = self.0.write(write).await??;
         Audit(self.0).record(actor, Act::Rules, &owner, &done).await;
@@ -118,10 +119,8 @@ impl RuleStore<'_> {
                 Some(time) if sql.query_one(deletion, params![AFTER_A_DELETION, time])?.is_none() => time,
                 _ => Time(0),
             };
-            Ok((
-                sql.query("SELECT owner, content FROM rules WHERE changed >= $1", params![since])?,
-                since == Time(0),
-            ))
+            let rows = sql.query("SELECT owner, content FROM rules WHERE changed >= $1", params![since])?;
+            Ok((rows, since == Time(0)))
         };
         let (rows, has_every_row) = self.0.read(read).await?;
         blocking::run(|| {
@@ -142,9 +141,9 @@ impl RuleStore<'_> {
             if has_every_row {
                 let files = folder.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
                 let is_script = |path: &Path| path.extension().is_some_and(|extension| extension == "sieve");
-                files
-                    .filter(|path| is_script(path) && !known.contains(path))
-                    .try_for_each(|path| replace(&path, None))?;
+                for path in files.filter(|path| is_script(path) && !known.contains(path)) {
+                    replace(&path, None)?;
+                }
             }
             Ok(())
         })
