@@ -51,6 +51,11 @@ impl Resolver<'_> {
         self.ask(name, RecordType::AAAA, address).await
     }
 
+    /// The name's addresses in the same family as `ip`.
+    pub async fn addresses_like(self, ip: IpAddr, name: &str) -> Lookup<Vec<IpAddr>> {
+        if ip.is_ipv4() { self.ipv4(name).await } else { self.ipv6(name).await }
+    }
+
     /// IPv4 addresses, or if there are none IPv6.
     pub async fn addresses(self, name: &str) -> Lookup<Vec<IpAddr>> {
         match self.ipv4(name).await {
@@ -70,12 +75,8 @@ impl Resolver<'_> {
     }
 
     pub async fn texts(self, name: &str) -> Lookup<Vec<String>> {
-        self.ask(
-            name,
-            RecordType::TXT,
-            |record| if let Record::Text(text) = record { Some(text) } else { None },
-        )
-        .await
+        let pick = |record| if let Record::Text(text) = record { Some(text) } else { None };
+        self.ask(name, RecordType::TXT, pick).await
     }
 
     pub async fn names_of(self, ip: IpAddr) -> Lookup<Vec<String>> {
@@ -86,18 +87,19 @@ impl Resolver<'_> {
     /// `Missing` only if the name does not exist at all, and not if it merely has no address.
     pub async fn exists(self, name: &str) -> Lookup<()> {
         let denial = |record| (record == Record::NoSuchName).then_some(());
-        self.ask(name, RecordType::A, denial)
-            .await
-            .known()
-            .map(|denial| denial.is_none().then_some(()))
-            .into()
+        match self.ask(name, RecordType::A, denial).await {
+            Lookup::Found(_) => Lookup::Missing,
+            Lookup::Missing => Lookup::Found(()),
+            Lookup::CouldNotTell(why) => Lookup::CouldNotTell(why),
+        }
     }
 
     async fn ask<T>(self, name: &str, kind: RecordType, pick: fn(Record) -> Option<T>) -> Lookup<Vec<T>> {
         match self.records(name, kind).await {
-            Ok(records) => Some(records.into_iter().filter_map(pick).collect())
-                .filter(|found: &Vec<_>| !found.is_empty())
-                .into(),
+            Ok(records) => {
+                let found: Vec<_> = records.into_iter().filter_map(pick).collect();
+                if found.is_empty() { Lookup::Missing } else { Lookup::Found(found) }
+            }
             Err(why) => Lookup::failed(LookupKind::Dns, name.trim_end_matches('.'), why),
         }
     }
@@ -121,8 +123,12 @@ impl Resolver<'_> {
 /// Makes an absolute DNS name. A label may hold any byte, because SPF puts local parts into names. `None` if no such
 /// name can exist.
 fn absolute(name: &str) -> Option<Name> {
-    let international = (!name.is_ascii()).then(|| Name::from_utf8(format!("{name}.")).ok()).flatten();
-    international.or_else(|| Name::from_labels(name.split('.').map(str::as_bytes)).ok())
+    if !name.is_ascii()
+        && let Ok(international) = Name::from_utf8(format!("{name}."))
+    {
+        return Some(international);
+    }
+    Name::from_labels(name.split('.').map(str::as_bytes)).ok()
 }
 
 fn address(record: Record) -> Option<IpAddr> {

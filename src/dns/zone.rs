@@ -43,7 +43,7 @@ impl FromStr for Answer {
     }
 }
 
-/// An IP address as a name stands for its reverse name.
+/// A key that is an IP address stands for its reverse name, such as `1.2.0.192.in-addr.arpa`.
 impl From<BTreeMap<String, Vec<Answer>>> for Zone {
     fn from(written: BTreeMap<String, Vec<Answer>>) -> Self {
         let key = |name: String| {

@@ -116,28 +116,30 @@ pub fn trusts() -> Space {
 }
 
 impl Guard<'_> {
-    pub(super) fn listed(&self, pick: fn(&Lists) -> &AddressList, ip: IpAddr) -> Option<Location> {
+    fn listed(&self, pick: fn(&Lists) -> &AddressList, ip: IpAddr) -> Option<Location> {
         self.lists().find_map(|lists| pick(lists).find(ip))
     }
 
     /// The standing of an address that is trusted by the client list or by `lan_is_client`, without any look-up.
     pub fn client_entry(&self, ip: IpAddr) -> Option<Standing> {
-        let by_list = self
-            .listed(|lists| &lists.clients, ip)
-            .map(|at| Standing::new(Class::Trusted, "in the client list", Some(at)));
-        by_list.or_else(|| {
-            (self.settings().lan_is_client && is_private(ip))
-                .then(|| Standing::new(Class::Trusted, "a LAN address", None))
-        })
+        if let Some(at) = self.listed(|lists| &lists.clients, ip) {
+            Some(Standing::new(Class::Trusted, "in the client list", Some(at)))
+        } else if self.settings().lan_is_client && is_private(ip) {
+            Some(Standing::new(Class::Trusted, "a LAN address", None))
+        } else {
+            None
+        }
     }
 
     /// `domain` is the sender's, which may have clients of its own.
     pub async fn classify(&self, ip: IpAddr, domain: &str) -> Standing {
-        let of_domain = || self.protection.domain_clients.get(&*with_unicode_labels(domain))?.find(ip);
-        if let Some(standing) = self.client_entry(ip).or_else(|| {
-            of_domain().map(|at| Standing::new(Class::Trusted, format!("a client of {domain}"), Some(at)))
-        }) {
+        if let Some(standing) = self.client_entry(ip) {
             return standing;
+        }
+        if let Some(clients) = self.protection.domain_clients.get(&*with_unicode_labels(domain))
+            && let Some(at) = clients.find(ip)
+        {
+            return Standing::new(Class::Trusted, format!("a client of {domain}"), Some(at));
         }
         if self.is_gateway(ip) {
             return Standing::white_hole("a gateway", None);
@@ -148,20 +150,19 @@ impl Guard<'_> {
         {
             return Standing::new(Class::TempTrusted, format!("{user} read mail from it"), None);
         }
-        let mut by_address = (self
-            .listed(|lists| &lists.white_holes, ip)
-            .map(|at| Standing::white_hole("a white hole", Some(at))))
-        .or_else(|| {
-            self.listed(|lists| &lists.blacklist, ip)
-                .map(|at| Standing::new(Class::Blacklisted, "in the blacklist", Some(at)))
-        })
-        .or_else(|| is_this_host(ip).then(|| Standing::white_hole("this host", None)));
-        if by_address.is_none() && self.protection.blocks_clients() {
-            let reason = self.state.get(&blocks(self.settings()), &key, self.now).await;
-            by_address = reason.map(|reason| {
-                Standing::new(Class::TempBlocked, format!("blocked for a time after {reason}"), None)
-            });
-        }
+        let by_address = if let Some(at) = self.listed(|lists| &lists.white_holes, ip) {
+            Some(Standing::white_hole("a white hole", Some(at)))
+        } else if let Some(at) = self.listed(|lists| &lists.blacklist, ip) {
+            Some(Standing::new(Class::Blacklisted, "in the blacklist", Some(at)))
+        } else if is_this_host(ip) {
+            Some(Standing::white_hole("this host", None))
+        } else if self.protection.blocks_clients()
+            && let Some(reason) = self.state.get(&blocks(self.settings()), &key, self.now).await
+        {
+            Some(Standing::new(Class::TempBlocked, format!("blocked for a time after {reason}"), None))
+        } else {
+            None
+        };
         if self.lists().any(Lists::uses_dns) {
             Box::pin(self.classify_by_dns(ip, by_address)).await
         } else {
@@ -171,15 +172,16 @@ impl Guard<'_> {
 
     /// Finishes classifying a host by its names and by the DNS lists. All queries run at once, under one deadline.
     async fn classify_by_dns(&self, ip: IpAddr, by_address: Option<Standing>) -> Standing {
-        let is_open = by_address.is_none();
+        let is_undecided = by_address.is_none();
         let ask = |role: Role| {
             let pick = |lists| role.among(lists);
-            let lists: Vec<_> = if is_open { self.lists().flat_map(pick).collect() } else { Vec::new() };
+            let lists: Vec<_> = if is_undecided { self.lists().flat_map(pick).collect() } else { Vec::new() };
             join_all(lists.into_iter().map(move |list| self.ask_list(ip, list, role)))
         };
         let by_name = async {
-            let wants_names =
-                self.lists().any(|lists| !lists.client_names.is_empty() || (is_open && lists.uses_names()));
+            let wants_names = self
+                .lists()
+                .any(|lists| !lists.client_names.is_empty() || (is_undecided && lists.uses_names()));
             let names = if wants_names { self.dns.names_of(ip).await } else { Lookup::Missing };
             let (client, hole) = join(
                 self.confirmed(ip, &names, |lists| &lists.client_names),
@@ -224,16 +226,14 @@ impl Guard<'_> {
                 ..Standing::new(Class::Blacklisted, format!("listed by {zone}"), None)
             }
         } else {
-            let failures = blocked.iter().filter(|lookup| matches!(lookup, Lookup::CouldNotTell(_))).count();
-            Standing::new(
-                Class::Regular,
-                if failures > 0 {
-                    format!("{failures} of the block lists could not tell")
-                } else {
-                    String::new()
-                },
-                None,
-            )
+            match blocked.iter().filter(|lookup| matches!(lookup, Lookup::CouldNotTell(_))).count() {
+                0 => Standing::default(),
+                failures => Standing::new(
+                    Class::Regular,
+                    format!("{failures} of the block lists could not tell"),
+                    None,
+                ),
+            }
         };
         Standing { is_doubtful: matches!(client, Lookup::CouldNotTell(_)), ..standing }
     }
@@ -272,7 +272,7 @@ impl Guard<'_> {
             .filter(|name| self.lists().any(|lists| pick(lists).find(name).is_some()))
             .take(MAX_NAMES)
         {
-            match if ip.is_ipv4() { self.dns.ipv4(name).await } else { self.dns.ipv6(name).await } {
+            match self.dns.addresses_like(ip, name).await {
                 Lookup::Found(addresses) if addresses.contains(&ip) => return Lookup::Found(name.clone()),
                 Lookup::CouldNotTell(why) => result = Lookup::CouldNotTell(why),
                 _ => {}

@@ -14,6 +14,10 @@ use crate::smtp::reply::{Cause, Reply};
 use crate::system::blocking;
 use crate::text::escape::{Escaped, clip};
 
+fn finding(check: Check, text: &str, detail: String) -> Finding {
+    Finding { detail: Some(detail), ..Finding::new(check, Reply::new(554, Cause::NOT_AUTHORIZED, text)) }
+}
+
 impl Guard<'_> {
     pub fn reads_body(&self) -> bool {
         self.has_body_lines() || !self.protection.banned_attachments.is_empty()
@@ -32,10 +36,6 @@ impl Guard<'_> {
         // Even a small archive may take long to unpack.
         let search = || attachments::find(message, &|name| patterns.find(name).is_some());
         let found = blocking::run_if(message.body.len() > 2048, search)?;
-        let finding = |check, text: &str, detail| Finding {
-            detail: Some(detail),
-            ..Finding::new(check, Reply::new(554, Cause::NOT_AUTHORIZED, text))
-        };
         let banned = found.name.map(|name| {
             let name = Escaped(clip(&name, 200)).to_string();
             finding(
@@ -73,10 +73,8 @@ impl Guard<'_> {
                 message.body.each_line(message.body.all(), each)
             })?;
         }
-        let finding = Finding::new(
-            Check::Banned,
-            Reply::new(554, Cause::NOT_AUTHORIZED, "The message holds a banned line"),
-        );
-        Ok(found.map(|pattern| Finding { detail: Some(format!("a line matches {pattern}")), ..finding }))
+        let Some(pattern) = found else { return Ok(None) };
+        let text = "The message holds a banned line";
+        Ok(Some(finding(Check::Banned, text, format!("a line matches {pattern}"))))
     }
 }

@@ -28,23 +28,15 @@ impl Guard<'_> {
         }
         let capacity = meter.settings.max_entries.get() as usize;
         let (hosts, host) = (Space::durable("greylist-hosts", capacity), client_key(arrival.ip));
-        let passes = self
-            .state
-            .get(&hosts, &host, self.now)
-            .await
-            .and_then(|count| count.parse().ok())
-            .unwrap_or(0_u32);
+        let stored = self.state.get(&hosts, &host, self.now).await;
+        let passes: u32 = stored.and_then(|count| count.parse().ok()).unwrap_or(0);
         let needed = self.settings().greylist_passes;
         let is_proven = needed > 0 && passes >= needed;
 
-        let (sender, pool) =
-            (&arrival.mail.sender, arrival.assessment.pool().map(|domain| format!("spf:{domain}")));
-        let key = format!(
-            "{}|{}|{}",
-            pool.clone().unwrap_or_else(|| network(arrival.ip)),
-            sender_tags::folded(sender),
-            mailbox.key()
-        );
+        let sender = &arrival.mail.sender;
+        let pool = arrival.assessment.pool().map(|domain| format!("spf:{domain}"));
+        let client = pool.clone().unwrap_or_else(|| network(arrival.ip));
+        let key = format!("{client}|{}|{}", sender_tags::folded(sender), mailbox.key());
         // Release 0.1.0 stored its entries under the exact address and sender.
         let old_key = format!("{}|{}|{}", pool.as_ref().unwrap_or(&host), sender.key(), mailbox.key());
         if !is_proven && !self.has_waited(meter, &key, &old_key).await {
@@ -53,15 +45,11 @@ impl Guard<'_> {
         }
         // Each combination of network, sender and recipient adds at most one pass an hour to the host's count.
         let counted = Space::new("greylist-counted", capacity, HOUR);
-        if needed > 0
-            && !self
-                .state
-                .is_over(&counted, if is_proven { &host } else { &key }, Quota::even(1, HOUR), self.now)
-                .await
-        {
-            self.state
-                .add(&hosts, &host, (!is_proven).into(), meter.greylisting().inactivity, self.now)
-                .await;
+        let counted_key = if is_proven { &host } else { &key };
+        if needed > 0 && !self.state.is_over(&counted, counted_key, Quota::even(1, HOUR), self.now).await {
+            // A proven host's count is only kept alive.
+            let added = if is_proven { 0 } else { 1 };
+            self.state.add(&hosts, &host, added, meter.greylisting().inactivity, self.now).await;
         }
         None
     }

@@ -8,14 +8,14 @@ use super::borrowed::OwnNames;
 use super::lists::Lists;
 use super::routes::Route;
 use super::shared;
-use crate::config::Reaction;
 use crate::config::values::{FilePath, Period};
-use crate::config::{Check, Config, MeterKind, MeterSection, ProtectionSection, RelayToClients, Who};
+use crate::config::{
+    Check, Config, MeterKind, MeterSection, ProtectionSection, Reaction, RelayToClients, Who,
+};
 use crate::dns::list::{LISTINGS, is_allowance};
 use crate::message::header::is_field_name;
 use crate::pattern::Wildcards;
-use crate::smtp::site::MailboxKey;
-use crate::smtp::site::Site;
+use crate::smtp::site::{MailboxKey, Site};
 use crate::state::Meter;
 use crate::system::clock::DAY;
 use crate::text::file::{Loader, TABLE_LIMIT};
@@ -89,7 +89,7 @@ impl Protection {
         };
         let is_field =
             |text: &String| text.split_once(':').is_some_and(|(name, _)| is_field_name(name.as_bytes()));
-        if !settings.blacklist_header.as_ref().is_none_or(is_field) {
+        if settings.blacklist_header.as_ref().is_some_and(|text| !is_field(text)) {
             let place = config.place(&["protection", "blacklist_header"]);
             loader.report.push(
                 place.error("this is not a header field", "write it as \"X-Blacklisted: ^1 is in ^0\""),
@@ -234,12 +234,12 @@ impl Protection {
     }
 
     pub fn uses_dns(&self) -> bool {
-        let ProtectionSection { spf, helo, sender_domain, reverse_connect, relay_to_clients, .. } =
+        let ProtectionSection { spf, helo, sender_domain, reverse_connect, relay_to_clients, dmarc, .. } =
             self.settings;
         self.lists.uses_dns()
             || self.shared.as_ref().is_some_and(Lists::uses_dns)
             || spf
-            || self.settings.dmarc
+            || dmarc
             || helo
             || sender_domain
             || reverse_connect

@@ -40,7 +40,7 @@ struct Counter {
 }
 
 impl Counter {
-    /// The rates of a list are kept under their own text, so that the list can be reordered.
+    /// If a setting has several rates, each one's space is named after the rate, so that reordering them loses no count.
     fn all(name: &str, Rates(rates): &Rates) -> Vec<Self> {
         let counter = |&rate: &Rate| {
             let name =
@@ -67,10 +67,12 @@ impl Guard<'_> {
     pub async fn rates(&self, arrival: Arrival<'_>, is_first: bool) -> Option<Excess> {
         let login = arrival.mail.login.as_ref().map(|login| self.site.mailbox_named(login));
         let mut counts = Vec::new();
-        for party in [Party::Client, Party::User, Party::Sender, Party::Domain] {
+        for party in Party::ALL {
             for counter in party.counters(self.settings()) {
+                if !is_first && !counter.rate.counts_recipients {
+                    continue;
+                }
                 let key = match party {
-                    _ if !is_first && !counter.rate.counts_recipients => None,
                     Party::Client => arrival.is_suspect().then(|| client_key(arrival.ip)),
                     Party::User => login.as_ref().map(|login| login.key().to_string()),
                     Party::Sender => Some(self.sender_key(arrival, login.as_ref().map(|login| login.key()))),
@@ -86,10 +88,11 @@ impl Guard<'_> {
                 break;
             }
         }
-        let (counted, [(party, Counter { rate, .. }, _), ..]) = counts.split_at(over?) else { return None };
+        let over = over?;
+        let (party, Counter { rate, .. }, _) = &counts[over];
         // An attempt that one rate refuses does not count against the others.
         if self.settings().reaction(Check::Rate).refuses() {
-            for (_, counter, key) in counted {
+            for (_, counter, key) in &counts[..over] {
                 self.count(counter, key, Count::GiveBack).await;
             }
         }
@@ -98,7 +101,7 @@ impl Guard<'_> {
         Some(Excess {
             finding: Finding::new(Check::Rate, Reply::new(450, Cause::NOT_AUTHORIZED, &text)),
             limit: format!("{}_rate = \"{rate}\"", party.name()),
-            culprit: login.filter(|_| *party != Party::Domain).map(|login| login.key()),
+            culprit: if *party == Party::Domain { None } else { login.map(|login| login.key()) },
         })
     }
 

@@ -4,9 +4,8 @@ use std::net::IpAddr;
 
 use super::class::is_this_host;
 use super::routes::{Routed, follow};
-use super::spf::SpfResult;
 use super::{Assessment, Class, Finding, Guard, Passage, Standing};
-use crate::config::{Check, RelayToClients, Who};
+use crate::config::{Check, Reaction, RelayToClients, Who};
 use crate::message::Field;
 use crate::smtp::address::Address;
 use crate::smtp::envelope::MailFrom;
@@ -46,9 +45,12 @@ impl Arrival<'_> {
 impl Guard<'_> {
     /// The finding for a stranger's host that is blacklisted, or blocked for a time.
     pub fn blacklist(&self, arrival: Arrival<'_>, mailbox: &Mailbox) -> Option<Finding> {
-        let (ip, Standing { class, reason, at, zone, text, .. }) = (arrival.ip, &arrival.assessment.standing);
+        if !arrival.is_stranger() || self.is_open(mailbox) {
+            return None;
+        }
+        let ip = arrival.ip;
+        let Standing { class, reason, at, zone, text, .. } = &arrival.assessment.standing;
         let (reply, listing) = match class {
-            _ if !arrival.is_stranger() || self.is_open(mailbox) => return None,
             Class::Blacklisted => {
                 let words = text.as_ref().map(|text| format!(": {}", clip(text, 200))).unwrap_or_default();
                 let reply = Reply::refuse(&format!("Your address {ip} is blacklisted ({reason}){words}"));
@@ -71,6 +73,7 @@ impl Guard<'_> {
         follow(&self.protection.routes, self.site, mailbox, given.is_simple())
     }
 
+    /// Whether `open_recipients` names this mailbox.
     pub(super) fn is_open(&self, mailbox: &Mailbox) -> bool {
         mailbox.is_local
             && self.settings().open_recipients.iter().any(|name| {
@@ -88,9 +91,7 @@ impl Guard<'_> {
         if !reached.iter().any(is_trap) {
             return None;
         }
-        if arrival.is_suspect()
-            && self.settings().reaction(Check::SpamTrap) == crate::config::Reaction::Reject
-        {
+        if arrival.is_suspect() && self.settings().reaction(Check::SpamTrap) == Reaction::Reject {
             self.block(arrival.ip, "mail to a spam trap").await;
         }
         Some(Finding::new(Check::SpamTrap, Reply::refuse("Message refused")))
@@ -153,21 +154,10 @@ impl Guard<'_> {
             }
         }
         let is_ours = !arrival.mail.sender.is_null() && self.site.mailbox(&arrival.mail.sender).is_local;
-        match is_ours && arrival.mail.login.is_none() && !settings.read_then_send.0.is_zero() {
-            true => refuse(Reply::new(
-                450,
-                Cause::NOT_AUTHORIZED,
-                "Relaying denied, authenticate first or check your mailbox",
-            )),
-            false => refuse(Reply::refuse("Relaying denied")),
+        if is_ours && arrival.mail.login.is_none() && !settings.read_then_send.0.is_zero() {
+            let text = "Relaying denied, authenticate first or check your mailbox";
+            return refuse(Reply::new(450, Cause::NOT_AUTHORIZED, text));
         }
-    }
-}
-
-impl Assessment {
-    /// The sender's domain, if SPF passed. The hosts that the domain authorizes then count as one client for
-    /// greylisting and for `sender_rate`.
-    pub fn pool(&self) -> Option<&str> {
-        self.spf.as_ref().filter(|spf| spf.result == SpfResult::Pass).map(|spf| &*spf.domain)
+        refuse(Reply::refuse("Relaying denied"))
     }
 }

@@ -1,5 +1,6 @@
 //! Asks a sender's own mail server whether it knows the address.
 
+use std::fmt::Display;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 
@@ -25,11 +26,12 @@ pub enum Verification {
     Ask(Vec<(String, IpAddr)>),
 }
 
-impl Guard<'_> {
-    fn verified(&self) -> Space {
-        Space::durable("verified", 100_000)
-    }
+/// Where each sender's answer is kept: the server's refusal, or the empty text if it knows the address.
+fn verified() -> Space {
+    Space::durable("verified", 100_000)
+}
 
+impl Guard<'_> {
     /// Decides whether to ask the sender's own server, and at which hosts. If the server cannot be asked, the mail
     /// passes.
     pub async fn plan_verification(&self, sender: &Address) -> Verification {
@@ -41,7 +43,7 @@ impl Guard<'_> {
             )
         {
             return Verification::Settled(None);
-        } else if let Some(answer) = self.state.get(&self.verified(), &sender.key(), self.now).await {
+        } else if let Some(answer) = self.state.get(&verified(), &sender.key(), self.now).await {
             return Verification::Settled(unverified(&answer));
         }
         let rates = &self.settings().reverse_connect_rate;
@@ -71,21 +73,16 @@ impl Guard<'_> {
             client.quit().await;
             response
         };
+        let failed = |why: &dyn Display| Lookup::failed(LookupKind::ReverseConnect, &ip.to_string(), why);
         let response = match tokio::time::timeout_at(self.dns.deadline, ask).await {
             Ok(Ok(response)) => response,
-            Ok(Err(error)) => return Lookup::failed(LookupKind::ReverseConnect, &ip.to_string(), error),
-            Err(_) => {
-                return Lookup::failed(
-                    LookupKind::ReverseConnect,
-                    &ip.to_string(),
-                    "no answer before the deadline",
-                );
-            }
+            Ok(Err(error)) => return failed(&error),
+            Err(_) => return failed(&"no answer before the deadline"),
         };
         let (text, lifetime) =
             if response.is_positive() { (String::new(), DAY) } else { (response.to_string(), HOUR) };
         let finding = unverified(&text);
-        self.state.set(&self.verified(), &sender.key(), &text, lifetime, self.now).await;
+        self.state.set(&verified(), &sender.key(), &text, lifetime, self.now).await;
         finding.into()
     }
 }
@@ -138,9 +135,11 @@ fn is_about_the_mailbox(reply: &str) -> bool {
 }
 
 fn unverified(answer: &str) -> Option<Finding> {
+    if answer.is_empty() {
+        return None;
+    }
     let text = format!("The sender's own server refuses that address: {answer}");
-    (!answer.is_empty())
-        .then(|| Finding::new(Check::ReverseConnect, Reply::new(550, Cause::BAD_SENDER_SYNTAX, &text)))
+    Some(Finding::new(Check::ReverseConnect, Reply::new(550, Cause::BAD_SENDER_SYNTAX, &text)))
 }
 
 fn is_public(ip: IpAddr) -> bool {

@@ -1,10 +1,12 @@
 //! Router records in CommuniGate's notation, used to judge an address and never to rewrite it.
 
+use crate::smtp::address::Address;
 use crate::smtp::site::{Mailbox, Site};
 use crate::text::names::with_unicode_labels;
 
 const MAX_HOPS: usize = 20;
 
+/// For which addresses a route allows relaying: `NoRelay:`, `Relay:` or `RelayAll:`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Grant {
     None,
@@ -71,17 +73,20 @@ impl Route {
         let subject = if self.is_domain { domain } else { &whole };
         let star = match self.from.split_once('*') {
             Some((front, back)) => subject.strip_prefix(front)?.strip_suffix(back)?,
-            None => (subject == self.from).then_some("")?,
+            None if subject == self.from => "",
+            None => return None,
         };
         let to = self.to.replace('*', star);
         let is_bare_domain = !to.contains('@')
             && (self.is_domain || self.from.starts_with("*@"))
             && !matches!(&*to, "error" | "spamtrap");
-        Some(match (is_bare_domain, self.is_domain && to.contains('@')) {
-            (true, _) => format!("{local}@{to}"),
-            (_, true) => format!("{local}%{to}"),
-            _ => to,
-        })
+        if is_bare_domain {
+            Some(format!("{local}@{to}"))
+        } else if self.is_domain && to.contains('@') {
+            Some(format!("{local}%{to}"))
+        } else {
+            Some(to)
+        }
     }
 }
 
@@ -103,7 +108,7 @@ pub fn follow(routes: &[Route], site: &Site, mailbox: &Mailbox, is_simple: bool)
         is_known = true;
         may_relay |= route.grant == Grant::All
             || (route.grant == Grant::Simple && is_simple && mailbox.address.is_simple());
-        mailbox = site.mailbox(&crate::smtp::address::Address::from_path(to.as_bytes()));
+        mailbox = site.mailbox(&Address::from_path(to.as_bytes()));
     }
     if mailbox.is_local && mailbox.user == "spamtrap" && routes.iter().any(Route::is_trap) {
         Routed::Trap
@@ -119,7 +124,6 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::smtp::address::Address;
     use crate::testing::seeded;
 
     fn routed(routes: &[&str], address: &str) -> Option<Routed> {

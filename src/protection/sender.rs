@@ -46,6 +46,12 @@ impl Assessment {
         }
     }
 
+    /// The sender's domain, if SPF passed. The hosts that the domain authorizes then count as one client for
+    /// greylisting and for `sender_rate`.
+    pub fn pool(&self) -> Option<&str> {
+        self.spf.as_ref().filter(|spf| spf.result == SpfResult::Pass).map(|spf| &*spf.domain)
+    }
+
     /// Makes the host a white hole because the table entry `at` allows it. Only the findings of the `logins` and
     /// `route` checks remain. A trusted client is left as it is.
     pub fn spare(&mut self, at: Location) {
@@ -103,10 +109,9 @@ impl Guard<'_> {
         )
         .await;
         let mut findings = Vec::new();
-        if mail
-            .login
-            .as_ref()
-            .is_some_and(|login| standing.class != Class::Trusted && !self.may_log_in(ip, login))
+        if let Some(login) = &mail.login
+            && standing.class != Class::Trusted
+            && !self.may_log_in(ip, login)
         {
             findings.push(Finding::new(
                 Check::Logins,
@@ -130,7 +135,8 @@ impl Guard<'_> {
         if standing.class.is_client() || standing.may_forward {
             return Assessment { passage, standing, spf, findings };
         }
-        findings.extend([helo_fault, domain_fault].into_iter().flatten().flatten());
+        findings.extend(helo_fault.flatten());
+        findings.extend(domain_fault.flatten());
         if let Some(Spf { result, domain, .. }) = &spf
             && let Some(check) = result.check()
         {
@@ -174,7 +180,8 @@ impl Guard<'_> {
     pub(super) async fn mail_addresses(&self, domain: &str) -> Lookup<Vec<(String, IpAddr)>> {
         let hosts = match self.mail_hosts(domain).await {
             Lookup::Found(hosts) => hosts,
-            other => return other.map(|_| Vec::new()),
+            Lookup::Missing => return Lookup::Missing,
+            Lookup::CouldNotTell(why) => return Lookup::CouldNotTell(why),
         };
         let mut found = Vec::new();
         for host in hosts.into_iter().take(MAX_HOSTS) {

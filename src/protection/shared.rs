@@ -66,7 +66,10 @@ pub(super) fn load(config: &Config, loader: &mut Loader) -> Option<Lists> {
         return None;
     }
     let file = loader.read(&path, TABLE_LIMIT)?;
-    file.lines().nth(1).filter(|(_, line)| !line.is_empty())?;
+    // The entries start on the second line.
+    if file.lines().nth(1).is_none_or(|(_, line)| line.is_empty()) {
+        return None;
+    }
     let lines =
         |list: &'static str| file.lines().map(move |(_, line)| line.strip_prefix(list)?.strip_prefix(' '));
     let texts = |list| lines(list).flatten().map(str::to_owned).collect();

@@ -48,10 +48,14 @@ fn in_order<'a>(message: &'a Message, name: &str) -> Option<Vec<&'a Field>> {
 
 /// The bytes that the seal of the last of `sets` signs (§5.1.1).
 pub fn sealed(sets: &[Set<'_>]) -> Vec<u8> {
-    let mut fields: Vec<_> = sets.iter().flat_map(|set| [set.results, set.signature, set.seal]).collect();
-    let (own, mut bytes) = (fields.pop(), Vec::new());
-    fields.into_iter().for_each(|field| Canonicalization::Relaxed.write_field(field, &mut bytes));
-    own.into_iter().for_each(|seal| Canonicalization::Relaxed.write_signature(seal, &mut bytes));
+    let fields: Vec<_> = sets.iter().flat_map(|set| [set.results, set.signature, set.seal]).collect();
+    let mut bytes = Vec::new();
+    if let Some((seal, others)) = fields.split_last() {
+        for field in others {
+            Canonicalization::Relaxed.write_field(field, &mut bytes);
+        }
+        Canonicalization::Relaxed.write_signature(seal, &mut bytes);
+    }
     bytes
 }
 

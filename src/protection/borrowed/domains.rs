@@ -32,8 +32,13 @@ impl DomainLook {
         }
         // `.it` and `.lt` are two countries, and honest senders in both have many names in common.
         let is_abroad = self.country().zip(ours.country()).is_some_and(|(theirs, ours)| theirs != ours);
-        let name = self.labels.strip_suffix(our_suffix).and_then(<[String]>::last).filter(|_| !is_abroad);
-        name.is_some_and(|name| name == our_name || is_slip(our_name, name)) || self.encloses(ours)
+        if !is_abroad
+            && let Some([.., name]) = self.labels.strip_suffix(our_suffix)
+            && (name == our_name || is_slip(our_name, name))
+        {
+            return true;
+        }
+        self.encloses(ours)
     }
 
     fn country(&self) -> Option<&str> {
@@ -41,7 +46,8 @@ impl DomainLook {
         (last.len() == 2 && last.bytes().all(|byte| byte.is_ascii_alphabetic())).then_some(last)
     }
 
-    /// Such as `example.org.evil.test` or `example-org.test`. One more label, as in `example.org.uk`, is not enough.
+    /// Whether this has all of `ours` inside it, as `example.org.evil.test` and `example-org.test` have `example.org`.
+    /// One more label, as in `example.org.uk`, is not enough.
     fn encloses(&self, ours: &Self) -> bool {
         let [front @ .., name, _] = &self.labels[..] else { return false };
         let has_hyphen = || self.name.rsplit('.').nth(1).is_some_and(|name| name.contains('-'));

@@ -23,7 +23,7 @@ pub struct Key {
 }
 
 impl Key {
-    /// An error is the result for a signature that has only this record.
+    /// Reads a key record. An error is the result that the signature gets if its selector has no other record.
     pub fn parse(record: &str, algorithm: Algorithm) -> Result<Self, DkimResult> {
         let tags = Tags::parse(record).ok_or(DkimResult::Permerror)?;
         let kind = if algorithm == Algorithm::Rsa { "rsa" } else { "ed25519" };
@@ -31,7 +31,10 @@ impl Key {
             && tags.get("k").unwrap_or("rsa").eq_ignore_ascii_case(kind)
             && tags.allows("h", &["sha256"])
             && tags.allows("s", &["email", "*"]);
-        let bytes = tags.bytes("p").ok().filter(|_| is_fit).ok_or(DkimResult::Permerror)?;
+        if !is_fit {
+            return Err(DkimResult::Permerror);
+        }
+        let bytes = tags.bytes("p").map_err(|_| DkimResult::Permerror)?;
         let bytes = match algorithm {
             Algorithm::Rsa => usable_rsa_key(&bytes)?.into(),
             Algorithm::Ed25519 => bytes,

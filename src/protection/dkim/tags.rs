@@ -63,8 +63,11 @@ impl Tags {
     }
 
     pub fn number(&self, name: &str) -> Result<Option<u64>, DkimResult> {
-        let parse = |text: &str| text.parse().ok().filter(|_| !text.starts_with('+'));
-        self.get(name).map(|text| parse(text).ok_or(DkimResult::Neutral)).transpose()
+        let Some(text) = self.get(name) else { return Ok(None) };
+        match text.parse() {
+            Ok(number) if !text.starts_with('+') => Ok(Some(number)),
+            _ => Err(DkimResult::Neutral),
+        }
     }
 
     /// A required value in base64, which may have blanks anywhere.

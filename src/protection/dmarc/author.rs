@@ -6,7 +6,7 @@ use super::record::{Record, Request, Requests};
 use super::results::{Dmarc, Verdict};
 use super::walk::{record_at, walk};
 use crate::dns::Resolver;
-use crate::system::lookup::{CouldNotTell, Lookup};
+use crate::system::lookup::CouldNotTell;
 use crate::text::names::is_at_or_below;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -65,9 +65,12 @@ async fn verdict_by(dns: Resolver<'_>, identifier: &Identifier, author: &str, re
         Method::Dkim => record.is_strict_for_dkim,
         Method::Spf => record.is_strict_for_spf,
     };
-    let is_aligned = match identifier.domain == author {
-        false if !is_strict => share_organization(dns, author, &identifier.domain).await,
-        is_same => Ok(is_same),
+    let is_aligned = if identifier.domain == author {
+        Ok(true)
+    } else if is_strict {
+        Ok(false)
+    } else {
+        share_organization(dns, author, &identifier.domain).await
     };
     match is_aligned {
         Ok(true) if identifier.is_proven => Verdict::Pass,
@@ -91,6 +94,9 @@ async fn request(dns: Resolver<'_>, domain: &str, policy: &Policy) -> Result<Req
     if !policy.is_inherited {
         return Ok(own);
     }
-    let exists = if subdomain == absent_subdomain { Lookup::Found(()) } else { dns.exists(domain).await };
-    Ok(exists.known()?.map_or(absent_subdomain, |()| subdomain))
+    if subdomain == absent_subdomain || dns.exists(domain).await.known()?.is_some() {
+        Ok(subdomain)
+    } else {
+        Ok(absent_subdomain)
+    }
 }

@@ -15,9 +15,7 @@ named_enum! {
 
 impl Request {
     fn parse(text: &str) -> Option<Self> {
-        [Self::None, Self::Quarantine, Self::Reject]
-            .into_iter()
-            .find(|known| text.eq_ignore_ascii_case(known.name()))
+        Self::ALL.into_iter().find(|known| text.eq_ignore_ascii_case(known.name()))
     }
 
     fn milder(self) -> Self {

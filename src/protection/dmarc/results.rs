@@ -1,4 +1,4 @@
-//! What DKIM and DMARC came to, and the Authentication-Results field that says so (RFC 8601).
+//! The results of DKIM, ARC, SPF and DMARC, and the Authentication-Results field that reports them (RFC 8601).
 
 use super::record::Request;
 use crate::config::Check;

@@ -43,7 +43,7 @@ pub async fn walk<'a>(dns: Resolver<'_>, domain: &'a str) -> Result<Walk<'a>, Co
         let Some(record) = answer.known()? else { continue };
         if record.role == Role::PublicSuffix && index > 0 {
             let organization = names[index - 1];
-            let own = walk.record.filter(|_| walk.organization == organization);
+            let own = if walk.organization == organization { walk.record } else { None };
             return Ok(Walk { organization, record: own.or(Some(record)) });
         }
         walk = Walk { organization: names[index], record: Some(record) };

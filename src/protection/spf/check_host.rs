@@ -151,14 +151,10 @@ impl Evaluation<'_> {
         if self.void_lookups > MAX_VOID_LOOKUPS { Err(SpfResult::Permerror) } else { known(lookup) }
     }
 
-    async fn addresses(&self, name: &str) -> Lookup<Vec<IpAddr>> {
-        if self.facts.ip.is_ipv4() { self.dns.ipv4(name).await } else { self.dns.ipv6(name).await }
-    }
-
-    /// Those of the client's names that lead back to it.
+    /// Keeps those of the client's names that resolve to its address.
     async fn validated(&self, mut names: Vec<String>) -> Vec<String> {
         names.truncate(MAX_LOOKUPS);
-        let found = join_all(names.iter().map(|name| self.addresses(name))).await;
+        let found = join_all(names.iter().map(|name| self.dns.addresses_like(self.facts.ip, name))).await;
         let leads_back =
             |found| matches!(found, Lookup::Found::<Vec<_>>(addresses) if addresses.contains(&self.facts.ip));
         names.into_iter().zip(found).filter_map(|(name, found)| leads_back(found).then_some(name)).collect()
@@ -192,7 +188,7 @@ impl Evaluation<'_> {
             }
             Mechanism::A(term) => {
                 let target = self.target(spec, domain).await?;
-                let addresses = self.answer(self.addresses(&target).await)?;
+                let addresses = self.answer(self.dns.addresses_like(ip, &target).await)?;
                 self.covers(&addresses, term.prefix_len)
             }
             Mechanism::Mx(term) => {
@@ -201,7 +197,7 @@ impl Evaluation<'_> {
                 if hosts.len() > MAX_LOOKUPS {
                     return Err(SpfResult::Permerror);
                 }
-                for found in join_all(hosts.iter().map(|host| self.addresses(host))).await {
+                for found in join_all(hosts.iter().map(|host| self.dns.addresses_like(ip, host))).await {
                     if self.covers(&known(found)?, term.prefix_len) {
                         return Ok(true);
                     }

@@ -12,6 +12,7 @@ pub use self::result::SpfResult;
 use crate::dns::Resolver;
 use crate::message::Field;
 use crate::smtp::address::{Address, is_dot_atom, quote};
+use crate::text::escape::clip;
 
 #[derive(Clone, Debug)]
 pub struct Spf {
@@ -28,7 +29,7 @@ pub async fn evaluate(dns: Resolver<'_>, ip: IpAddr, sender: &Address, helo: &st
     let result = check_host(dns, Facts { ip, local, sender_domain: &domain, helo }).await;
     // The Received-SPF field follows RFC 7208 §9.1.
     let value = |text: &str| {
-        if is_dot_atom(text) { text.to_owned() } else { quote(crate::text::escape::clip(text, 300)) }
+        if is_dot_atom(text) { text.to_owned() } else { quote(clip(text, 300)) }
     };
     let text = format!(
         "{} client-ip={}; envelope-from={}; helo={}; identity={}; receiver={receiver}",
