@@ -194,10 +194,7 @@ fn delay(text: &str) -> Result<Delay, String> {
 /// Parses a header line. Text from outside the table, such as from the probe, may be in the value but not the name.
 fn header(text: &Text) -> Result<Field, String> {
     match &text.split(':', 2)[..] {
-        [name, value]
-            if is_field_name(name.as_str().as_bytes())
-                && name.chars().all(|(_, author)| author != Author::Stranger) =>
-        {
+        [name, value] if is_field_name(name.as_str().as_bytes()) && !name.has_strangers() => {
             Ok(Field::text(name.as_str(), value.as_str()))
         }
         _ => Err(format!("`{text}` is not a header line such as X-Note: text")),
@@ -206,9 +203,12 @@ fn header(text: &Text) -> Result<Field, String> {
 
 /// A block is 1,024 bytes. Zero or nothing means no limit.
 fn limits(text: &str) -> Option<Limits> {
-    let mut numbers =
-        text.split(',').map(|number| if number.is_empty() { Some(0) } else { number.parse::<u32>().ok() });
-    let mut next =
-        || numbers.next().unwrap_or(Some(0)).map(|number| (number > 0).then_some(u64::from(number)));
-    Some(Limits { bytes: next()?.map(|blocks| blocks * 1024), recipients: next()?, cutoff: next()? })
+    let mut numbers = [0_u32; 3];
+    for (number, written) in numbers.iter_mut().zip(text.split(',')) {
+        if !written.is_empty() {
+            *number = written.parse().ok()?;
+        }
+    }
+    let [blocks, recipients, cutoff] = numbers.map(|number| (number > 0).then_some(u64::from(number)));
+    Some(Limits { bytes: blocks.map(|blocks| blocks * 1024), recipients, cutoff })
 }

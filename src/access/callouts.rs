@@ -17,6 +17,7 @@ use crate::state::{Allowance, Count, Greylisted, Meter, Quota, Space, State, cli
 use crate::system::clock::{DAY, MINUTE, Time};
 use crate::system::lookup::Lookup;
 use crate::system::metrics::{LookupKind, lookup_failed};
+use crate::text::escape::clip;
 use crate::trace::{Kind, Trace};
 
 const MAX_CHARGES: usize = 100;
@@ -152,12 +153,9 @@ impl Callouts<'_> {
     }
 
     async fn ldap(&self, url: &Text) -> Answer {
-        let query = self
-            .access
-            .ldap
-            .as_ref()
-            .and_then(|ldap| Some((ldap, ldap_url::parse(url, &ldap.settings.base)?)));
-        let Some((ldap, query)) = query else {
+        let ldap = self.access.ldap.as_ref();
+        let query = ldap.and_then(|ldap| ldap_url::parse(url, &ldap.settings.base));
+        let (Some(ldap), Some(query)) = (ldap, query) else {
             lookup_failed(
                 LookupKind::Ldap,
                 url.as_str(),
@@ -235,27 +233,23 @@ impl Callouts<'_> {
     }
 
     async fn block_list(&self, form: DnsRoutine, arguments: &[Text]) -> Answer {
-        let (Some(ip), zone) = (parse_ip(arguments[0].as_str()), &ListZone::new(arguments[1].as_str()))
-        else {
-            return Answer::No;
-        };
+        let Some(ip) = parse_ip(arguments[0].as_str()) else { return Answer::No };
+        let zone = &ListZone::new(arguments[1].as_str());
         let code = match self.dns.listing(ip, zone).await {
             Lookup::Found(codes) => codes[0].to_string(),
             Lookup::Missing => return Answer::No,
             Lookup::CouldNotTell(_) => return Answer::CouldNotTell(Fallback::Pass),
         };
         let given = |index: usize| arguments.get(index).filter(|text| !text.as_str().is_empty());
-        let mut result =
-            Text::new(if form == DnsRoutine::DomainWarn { "$A" } else { "$N" }, Author::Operator);
-        if form == DnsRoutine::DomainWarn {
-            result.push(
-                given(3).map_or("X-Dispatcher-Warning", |name| name.as_str().trim_end_matches([':', ' '])),
-                Author::Operator,
-            );
-            result.push(": ", Author::Operator);
-        }
+        let mut result = if form == DnsRoutine::DomainWarn {
+            let header =
+                given(3).map_or("X-Dispatcher-Warning", |name| name.as_str().trim_end_matches([':', ' ']));
+            Text::new(format!("$A{header}: "), Author::Operator)
+        } else {
+            Text::new("$N", Author::Operator)
+        };
         match (self.dns.listing_text(ip, zone).await, given(2)) {
-            (Some(text), _) => result.push(crate::text::escape::clip(&text, 500), Author::Stranger),
+            (Some(text), _) => result.push(clip(&text, 500), Author::Stranger),
             (None, Some(text)) => {
                 result.append(&text.fill("%a", &code).fill("%n", &list::shown_name(ip, zone)))
             }
@@ -306,9 +300,7 @@ impl Callouts<'_> {
                 succeed_if(is_deferred)
             }
             MeterRoutine::Store => {
-                state
-                    .set(space, &key, crate::text::escape::clip(value, Meter::LONGEST_VALUE), lifetime, now)
-                    .await;
+                state.set(space, &key, clip(value, Meter::LONGEST_VALUE), lifetime, now).await;
                 succeed_if(true)
             }
             MeterRoutine::Fetch => match state.get(space, &key, now).await {
@@ -344,7 +336,7 @@ pub(super) struct CacheCall {
 pub(super) fn cache_meter(form: MeterRoutine, arguments: &[Text]) -> Result<CacheCall, &'static str> {
     let given = |index: usize| arguments.get(index).map(Text::as_str).filter(|text| !text.is_empty());
     let flags: u8 = given(0).unwrap_or("0").parse().map_err(|_| "the flags are no number under 256")?;
-    let seconds = given(4).filter(|_| form != MeterRoutine::AdjustAndTest).unwrap_or("0");
+    let seconds = if form == MeterRoutine::AdjustAndTest { "0" } else { given(4).unwrap_or("0") };
     let time = match seconds.parse().map_err(|_| "the time is no number of seconds")? {
         0 if form == MeterRoutine::Throttle => return Err("the quota has no time"),
         0 => Period(Meter::LONGEST_LIFE),

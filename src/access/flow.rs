@@ -12,7 +12,7 @@ use crate::trace::AccessTable;
 
 pub struct Flow<'a> {
     config: &'a Config,
-    /// `None` if some are known only at run time.
+    /// The channels that `$S` and `$~` choose. `None` if some are known only at run time.
     chosen_by_flags: Option<HashSet<Channel>>,
 }
 
@@ -68,7 +68,9 @@ impl Access {
                             entry.template_place().warning(format!("there is no channel {channel}"), cure),
                         );
                     }
-                    named.iter_mut().for_each(|named| named.extend([channel.clone()]));
+                    if let Some(named) = &mut named {
+                        named.insert(channel);
+                    }
                 }
             }
         }

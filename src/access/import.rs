@@ -9,7 +9,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use crate::smtp::address::{is_domain, parse_ip};
-use crate::smtp::reply::Reply;
+use crate::smtp::reply::{Reply, Status};
 use crate::text::diagnostic::Report;
 use crate::text::file::TextFile;
 use crate::trace::AccessTable;
@@ -32,7 +32,7 @@ pub enum Subject {
 
 /// Converts an access table to the text of a mappings file, and warns of each line that it cannot convert.
 pub fn import(file: &TextFile, format: Format, report: &mut Report) -> String {
-    let mut tables = BTreeMap::<&str, Vec<((Subject, i64), String)>>::new();
+    let mut tables = BTreeMap::<&str, Vec<Converted>>::new();
     let mut conditions = 0_usize;
     for (_, line, text) in file.folded_lines() {
         let (key, action) =
@@ -45,9 +45,11 @@ pub fn import(file: &TextFile, format: Format, report: &mut Report) -> String {
         };
         conditions = conditions.saturating_sub(usize::from(key == "endif"));
         match entries {
-            Ok(entries) => entries
-                .into_iter()
-                .for_each(|(kind, order, entry)| tables.entry(kind.name()).or_default().push((order, entry))),
+            Ok(entries) => {
+                for entry in entries {
+                    tables.entry(entry.table.name()).or_default().push(entry);
+                }
+            }
             Err(cause) => report.push(
                 file.place_of(line)
                     .warning(format!("not converted: {cause}"), "leave this line with the MTA"),
@@ -56,15 +58,21 @@ pub fn import(file: &TextFile, format: Format, report: &mut Report) -> String {
     }
     let mut text = String::new();
     for (name, mut entries) in tables {
-        entries.sort_by_key(|(order, _)| *order);
+        entries.sort_by_key(|entry| entry.order);
         text += &format!("{name}\n\n");
-        text.extend(entries.iter().map(|(_, entry)| format!("  {entry}\n")));
+        text.extend(entries.iter().map(|entry| format!("  {}\n", entry.text)));
         text += "\n";
     }
     text
 }
 
-type Converted = (AccessTable, (Subject, i64), String);
+/// One mapping entry.
+struct Converted {
+    table: AccessTable,
+    /// Entries are sorted by their subject, and then with the most specific key first.
+    order: (Subject, i64),
+    text: String,
+}
 
 fn convert(format: Format, key: &str, action: &str) -> Result<Vec<Converted>, String> {
     let (subject, key) = match (format, key.split_once(':')) {
@@ -86,22 +94,24 @@ fn convert(format: Format, key: &str, action: &str) -> Result<Vec<Converted>, St
     let (template, is_refusal) = template(action, format)?;
     // PORT_ACCESS can only allow or refuse a client. Other actions, such as discard and hold, go into FROM_ACCESS.
     let at_connect = subject == Subject::Client && (is_refusal || template == "$Y");
+    let is_undecided = ["DUNNO", "SKIP"].iter().any(|word| action.eq_ignore_ascii_case(word));
+    let template = if at_connect && is_refusal {
+        port_refusal(action, format)
+    } else if at_connect && !is_undecided {
+        "$Y$W".into()
+    } else {
+        template
+    };
     for (rank, pattern) in patterns(subject, key)? {
         let order = (subject, if format == Format::Cidr { 0 } else { -rank });
-        let is_undecided = ["DUNNO", "SKIP"].iter().any(|word| action.eq_ignore_ascii_case(word));
-        let template = match at_connect {
-            true if is_refusal => port_refusal(action, format),
-            true if !is_undecided => "$Y$W".into(),
-            _ => template.clone(),
-        };
-        let (kind, probe) = match subject {
+        let (table, probe) = match subject {
             Subject::Client if at_connect => (AccessTable::Port, format!("TCP|*|*|{pattern}|*")),
             Subject::Client => (AccessTable::From, format!("TCP|*|*|{pattern}|*|SMTP*|MAIL|*|*|*")),
             Subject::Helo => (AccessTable::From, format!("*|SMTP/{pattern}|MAIL|*|*|*")),
             Subject::Sender => (AccessTable::From, format!("*|MAIL|*|{pattern}|*")),
             Subject::Recipient => (AccessTable::OrigSend, format!("*|*|*|{pattern}")),
         };
-        entries.push((kind, order, format!("{probe}  {template}")));
+        entries.push(Converted { table, order, text: format!("{probe}  {template}") });
     }
     Ok(entries)
 }
@@ -141,8 +151,8 @@ fn patterns(subject: Subject, key: &str) -> Result<Vec<(i64, String)>, String> {
             if network.addr().is_ipv4() { format!("$({network})") } else { format!("${{{network}}}") },
         )]);
     }
-    let (any_user, labels) =
-        (if subject == Subject::Helo { "" } else { "*@" }, 2 * key.split('.').count() as i64);
+    let any_user = if subject == Subject::Helo { "" } else { "*@" };
+    let labels = 2 * key.split('.').count() as i64;
     Ok(match key.split_once('@') {
         _ if key == "<>" => vec![(1000, String::new())],
         Some((user, "")) => vec![(0, format!("{}@*", literal(user)))],
@@ -159,15 +169,18 @@ fn patterns(subject: Subject, key: &str) -> Result<Vec<(i64, String)>, String> {
     })
 }
 
+fn word_and_text(action: &str) -> (&str, &str) {
+    action.split_once([' ', '\t', ':']).map_or((action, ""), |(word, text)| (word, text.trim()))
+}
+
 /// The reply that an action asks for, if it is a refusal.
 fn refusal(action: &str, format: Format) -> Option<Reply> {
     let action = if format == Format::Sendmail { action.replace('"', "") } else { action.to_owned() };
-    let (word, text) =
-        action.split_once([' ', '\t', ':']).map_or((&*action, ""), |(word, text)| (word, text.trim()));
+    let (word, text) = word_and_text(&action);
     match (&*word.to_ascii_uppercase(), text.split_once(':')) {
         ("REJECT", _) => Reply::from_coded_text(&format!("554 {text}")),
         ("DEFER", _) => Reply::from_coded_text(&format!("450 {text}")),
-        ("ERROR", Some((status, rest))) if status.parse::<crate::smtp::reply::Status>().is_ok() => {
+        ("ERROR", Some((status, rest))) if status.parse::<Status>().is_ok() => {
             let reply = Reply::from_coded_text(rest).unwrap_or_else(|| Reply::refuse(rest));
             Some(Reply::with_status(reply.code(), status.parse().ok()?, &reply.text()))
         }
@@ -187,8 +200,7 @@ fn template(action: &str, format: Format) -> Result<(String, bool), String> {
         let closes = if reply.closes_connection() { "$*" } else { "" };
         return Ok((format!("$N{closes}$X{}|{}", reply.status(), quote(&reply.text(), "$")), true));
     }
-    let (word, text) =
-        action.split_once([' ', '\t', ':']).map_or((action, ""), |(word, text)| (word, text.trim()));
+    let (word, text) = word_and_text(action);
     let text = quote(text, "$");
     let template = match &*word.to_ascii_uppercase() {
         "OK" | "PERMIT" | "DUNNO" | "SKIP" => "$Y".into(),

@@ -10,9 +10,10 @@ pub const FORM: &str = "ldap:///dn?attribute?scope?filter";
 fn decode(part: &Text) -> String {
     let mut text = String::new();
     for (c, author) in part.chars() {
-        match author == Author::Stranger && c.is_ascii() && !c.is_ascii_alphanumeric() {
-            true => text += &format!("\\{:02x}", c as u8),
-            false => text.push(c),
+        if author == Author::Stranger && c.is_ascii() && !c.is_ascii_alphanumeric() {
+            text += &format!("\\{:02x}", c as u8);
+        } else {
+            text.push(c);
         }
     }
     percent_encoding::percent_decode_str(&text).decode_utf8_lossy().into()

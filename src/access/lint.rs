@@ -5,10 +5,12 @@ use std::collections::HashSet;
 use super::arguments::{Argument, arguments};
 use super::callouts::{cache_meter, holds, meter_kind};
 use super::flags::{InputFlag, Layout, OutputFlag};
+use super::ldap_url;
 use super::load::Access;
+use super::pattern_lint::check_dialect;
 use super::script_url::{ScriptSource, script_source};
 use crate::config::Config;
-use crate::mapping::{Entry, Flags, MeterRoutine, Part, Routine, Template, Text};
+use crate::mapping::{Entry, Flags, MeterRoutine, Part, Routine, Template, Text, Unsupported};
 use crate::text::diagnostic::{Place, Report, nearest, suggest};
 use crate::trace::AccessTable;
 
@@ -52,18 +54,17 @@ impl Access {
     }
 }
 
+fn called_tables(template: &Template) -> Vec<String> {
+    let name = |part: &Part| if let Part::Table { name, .. } = part { Some(name.to_string()) } else { None };
+    template.all_parts().into_iter().filter_map(name).collect()
+}
+
 impl Linter<'_> {
     fn tables(&mut self) {
         let mappings = &self.access.mappings;
         let entries = mappings.tables().flat_map(|table| &table.entries).map(|entry| &entry.template);
-        let parts = entries
-            .chain(mappings.general.values().iter().map(|value| &value.template))
-            .flat_map(Template::all_parts);
-        let mut called: HashSet<String> = parts
-            .filter_map(
-                |part| if let Part::Table { name, .. } = part { Some(name.to_string()) } else { None },
-            )
-            .collect();
+        let templates = entries.chain(mappings.general.values().iter().map(|value| &value.template));
+        let mut called: HashSet<String> = templates.flat_map(called_tables).collect();
         called.extend(self.config.channel.values().flat_map(|channel| channel.table.0.clone()));
         let known = AccessTable::ALL.map(AccessTable::name).into_iter().chain(OTHER_TABLES);
         let in_use = self.tables_in_use();
@@ -80,12 +81,8 @@ impl Linter<'_> {
             let kind = AccessTable::named(&table.name);
             if kind == Some(AccessTable::Ip) && !self.config.protection.reverse_connect {
                 let cause = "IP_ACCESS governs only the connections that sievegate opens to strangers, and it opens none";
-                self.report.push(
-                    table
-                        .place
-                        .clone()
-                        .warning(cause, "turn on `reverse_connect` under [protection], or remove the table"),
-                );
+                let cure = "turn on `reverse_connect` under [protection], or remove the table";
+                self.report.push(table.place.clone().warning(cause, cure));
             }
             for entry in &table.entries {
                 self.look_ups(&entry.template, &|| entry.template_place());
@@ -94,7 +91,9 @@ impl Linter<'_> {
                     &|| entry.template_place(),
                     in_use.contains(&*table.name),
                 );
-                kind.into_iter().for_each(|kind| self.entry(kind, entry));
+                if let Some(kind) = kind {
+                    self.entry(kind, entry);
+                }
             }
         }
     }
@@ -102,19 +101,16 @@ impl Linter<'_> {
     /// The names of the tables that a probe can reach, directly or through calls.
     fn tables_in_use(&self) -> HashSet<String> {
         let mappings = &self.access.mappings;
-        let called = |template: &Template| -> Vec<String> {
-            let name =
-                |part: &Part| if let Part::Table { name, .. } = part { Some(name.to_string()) } else { None };
-            template.all_parts().into_iter().filter_map(name).collect()
-        };
         let mut pending: Vec<String> =
             AccessTable::ALL.map(AccessTable::name).into_iter().chain(OTHER_TABLES).map(Into::into).collect();
         pending.extend(self.config.channel.values().flat_map(|channel| channel.table.0.clone()));
-        pending.extend(mappings.general.values().iter().flat_map(|value| called(&value.template)));
+        pending.extend(mappings.general.values().iter().flat_map(|value| called_tables(&value.template)));
         let mut in_use = HashSet::new();
         while let Some(name) = pending.pop() {
-            if let Some(table) = mappings.table(&name).filter(|_| in_use.insert(name.clone())) {
-                pending.extend(table.entries.iter().flat_map(|entry| called(&entry.template)));
+            if let Some(table) = mappings.table(&name)
+                && in_use.insert(name)
+            {
+                pending.extend(table.entries.iter().flat_map(|entry| called_tables(&entry.template)));
             }
         }
         in_use
@@ -123,7 +119,7 @@ impl Linter<'_> {
     fn unknown_parts(&mut self, template: &Template, place: &dyn Fn() -> Place, is_in_use: bool) {
         for part in template.all_parts() {
             if let Part::Unknown(unknown) = part {
-                let (cause, cure) = (**unknown).clone();
+                let Unsupported { cause, cure } = &**unknown;
                 self.report.push(if is_in_use {
                     place().error(cause, cure)
                 } else {
@@ -139,7 +135,7 @@ impl Linter<'_> {
 
     fn entry(&mut self, kind: AccessTable, entry: &Entry) {
         let (name, layout, flags) = (kind.name(), Layout::of(kind), entry.template.flags());
-        super::pattern_lint::check_dialect(kind, entry, self.config, self.report);
+        check_dialect(kind, entry, self.config, self.report);
         for flag in entry.template.tested_flags().iter() {
             match layout.input.iter().find(|known| known.letter() == flag) {
                 None => {
@@ -208,11 +204,10 @@ impl Linter<'_> {
                 Ok(Argument::Unused(what, text))
                     if !matches!(&*text, "" | "?" | "EXTERNAL") && !OutputFlag::Refuse.is_in(flags) =>
                 {
-                    let cure = match self.access.settings.port_application_info {
-                        true => "remove it",
-                        false => {
-                            "remove it, or set `port_application_info` under [access] if LOG_CONNECTION included 16"
-                        }
+                    let cure = if self.access.settings.port_application_info {
+                        "remove it"
+                    } else {
+                        "remove it, or set `port_application_info` under [access] if LOG_CONNECTION included 16"
                     };
                     self.warn(
                         entry,
@@ -252,10 +247,10 @@ impl Linter<'_> {
                 Part::Ldap(_) if self.config.ldap.is_none() => self
                     .report
                     .push(place().error("there is no directory to look this up in", "add an [ldap] section")),
-                Part::Ldap(url) if super::ldap_url::parse(&url.sketch(), "").is_none() => {
+                Part::Ldap(url) if ldap_url::parse(&url.sketch(), "").is_none() => {
                     self.report.push(place().error(
                         "this is not an LDAP URL with one attribute",
-                        format!("write it as {}", super::ldap_url::FORM),
+                        format!("write it as {}", ldap_url::FORM),
                     ))
                 }
                 Part::Callout(routine, argument) => {
@@ -275,25 +270,28 @@ impl Linter<'_> {
         }
     }
 
+    /// Checks the arguments of a callout, and returns the cause and the cure of any mistake.
     fn callout(&mut self, routine: Routine, arguments: &[Text]) -> Option<(String, String)> {
         let usage = format!("{} takes {}", routine.name(), routine.usage());
         let last = arguments.last().filter(|text| !text.has_strangers()).map(Text::as_str);
-        if let Routine::Cache(form) = routine {
-            let is_known = !arguments[3..].iter().any(Text::has_strangers) && !arguments[0].has_strangers();
-            return match cache_meter(form, arguments) {
-                Err(cause) if is_known => Some((cause.into(), usage)),
-                _ if arguments[1].as_str().is_empty() => None,
-                _ => Some((
-                    "sievegate keeps these values itself, and asks no host".into(),
-                    "leave the host out".into(),
-                )),
-            };
-        }
-        let Routine::Meter(form) = routine else {
-            let rate = last.filter(|rate| {
-                matches!(routine, Routine::Connections { .. }) && rate.parse::<u32>().is_err()
-            })?;
-            return Some((format!("`{rate}` is not a number of connections"), usage));
+        let form = match (routine, last) {
+            (Routine::Meter(form), _) => form,
+            (Routine::Cache(form), _) => {
+                let is_known =
+                    !arguments[3..].iter().any(Text::has_strangers) && !arguments[0].has_strangers();
+                return match cache_meter(form, arguments) {
+                    Err(cause) if is_known => Some((cause.into(), usage)),
+                    _ if arguments[1].as_str().is_empty() => None,
+                    _ => Some((
+                        "sievegate keeps these values itself, and asks no host".into(),
+                        "leave the host out".into(),
+                    )),
+                };
+            }
+            (Routine::Connections { .. }, Some(rate)) if rate.parse::<u32>().is_err() => {
+                return Some((format!("`{rate}` is not a number of connections"), usage));
+            }
+            _ => return None,
         };
         let name = arguments[0].as_str().to_lowercase();
         self.used_meters.insert(name.clone());

@@ -189,11 +189,13 @@ impl<'a> Output<'a> {
                 Argument::Tag(tag) => handling.tag = Some(tag),
                 Argument::Header(field) => handling.headers.push(field),
                 Argument::ConversionTags(tags) => handling.conversion_tags.push(tags),
-                Argument::Capture(address) if self.has(OutputFlag::Journal) => {
-                    handling.captures.push(TableCapture { to: address, format: CaptureFormat::Journal })
-                }
-                Argument::Capture(address) => {
-                    handling.captures.push(TableCapture { to: address, format: CaptureFormat::Report })
+                Argument::Capture(to) => {
+                    let format = if self.has(OutputFlag::Journal) {
+                        CaptureFormat::Journal
+                    } else {
+                        CaptureFormat::Report
+                    };
+                    handling.captures.push(TableCapture { to, format })
                 }
                 Argument::Score(score) => handling.add_score(score),
                 Argument::Environment { name, value } => {

@@ -9,7 +9,7 @@ use crate::smtp::envelope::Channel;
 use crate::text::diagnostic::{Diagnostic, Report, nearest};
 use crate::trace::AccessTable;
 
-/// Where the probes that begin with the connection have the command that began the message.
+/// The index of the field that holds the SMTP command, such as `MAIL`, in a probe that begins with the connection.
 const SUBMIT_TYPE: usize = 6;
 
 /// An entry that never matches.
@@ -84,11 +84,10 @@ impl Access {
             return None;
         }
         let cause = format!("this pattern has {own} fields, and the probe of {} has {most}", table.name());
-        let cure = match is_recipient {
-            true => {
-                "count the bars against the probe in the manual; `orcpt` and `counts` under [access] add a field each"
-            }
-            false => "count the bars against the probe in the manual",
+        let cure = if is_recipient {
+            "count the bars against the probe in the manual; `orcpt` and `counts` under [access] add a field each"
+        } else {
+            "count the bars against the probe in the manual"
         };
         Some(DeadEntry { finding: entry.place().warning(cause, cure), lets_mail_in: true })
     }
@@ -154,8 +153,8 @@ pub(super) fn check_dialect(table: AccessTable, entry: &Entry, config: &Config, 
     let destination = fields.at(channel_fields(table)[1]);
     let fields: Vec<_> = fields.all.iter().map(String::as_str).collect();
     let mut warn = |cause: &str, cure: &str| report.push(entry.place().warning(cause, cure));
-    let (dialect, is_before_aliases) =
-        (config.access.dialect, matches!(table, AccessTable::OrigSend | AccessTable::OrigMail));
+    let dialect = config.access.dialect;
+    let is_before_aliases = matches!(table, AccessTable::OrigSend | AccessTable::OrigMail);
     let cure = |dialect: Dialect| {
         format!("set dialect = \"{}\" under [access], if the file comes from there", dialect.name())
     };

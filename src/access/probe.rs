@@ -85,21 +85,21 @@ impl Probe {
     }
 
     pub fn connection(self, client: &Client) -> Self {
-        let mut probe = self.field("TCP");
-        let remote = if let Origin::Network(address) = client.origin { Some(address) } else { None };
-        for (ip, port) in
-            [(client.server_address, client.server_port), (client.ip(), remote.map(|address| address.port()))]
-        {
-            probe = probe.plain_field(ip).plain_field(port);
-        }
-        probe
+        let port = if let Origin::Network(address) = client.origin { Some(address.port()) } else { None };
+        self.field("TCP")
+            .plain_field(client.server_address)
+            .plain_field(client.server_port)
+            .plain_field(client.ip())
+            .plain_field(port)
     }
 
     /// Appends a field whose value cannot contain `|`, such as an IP address or a port. `None` gives an empty field.
     fn plain_field(mut self, value: Option<impl Display>) -> Self {
         self.text.push('|');
-        // Writing to a string cannot fail.
-        let _ = value.map(|value| write!(self.text, "{value}"));
+        if let Some(value) = value {
+            // Writing to a string cannot fail.
+            let _ = write!(self.text, "{value}");
+        }
         self
     }
 
@@ -155,7 +155,10 @@ impl Probe {
         address: &Address,
         settings: &AccessSection,
     ) -> Self {
-        let mut probe = tag.into_iter().fold(Self::default(), Self::field);
+        let mut probe = Self::default();
+        if let Some(tag) = tag {
+            probe = probe.field(tag);
+        }
         if matches!(table, AccessTable::OrigMail | AccessTable::Mail) {
             probe = probe.session(submission, settings.dialect);
         }

@@ -3,8 +3,7 @@
 use super::arguments::{Delay, Limits};
 use super::script_url::ScriptSource;
 use crate::config::Check;
-use crate::message::CaptureFormat;
-use crate::message::Field;
+use crate::message::{CaptureFormat, Field};
 use crate::smtp::address::Address;
 use crate::smtp::envelope::Channel;
 use crate::text::diagnostic::Location;

@@ -136,6 +136,7 @@ impl<'a> Tables<'a> {
         let others: Vec<_> = probes.iter().filter_map(Probe::with_helo_last).filter(counts).collect();
         probes.extend(others);
         if probes.len() > 1 {
+            // With `u32::MAX` at the end of each key, a probe that matches no entry sorts last.
             probes.sort_by_cached_key(|probe| [entries.matching(&probe.text), vec![u32::MAX]].concat());
         }
     }

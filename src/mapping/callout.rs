@@ -1,5 +1,6 @@
 //! The names of the built-in callouts. What they do is the caller's business.
 
+use super::error::Unsupported;
 use crate::text::diagnostic::suggest;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -88,24 +89,22 @@ const fn verify(sought: Sought) -> Routine {
 }
 
 impl Routine {
-    /// Finds a built-in routine. Letter case is ignored, as are the image's folder, prefix and extension. An error
-    /// holds the cause, and advice on how to mend it.
-    pub(super) fn find(image: &str, routine: &str) -> Result<Self, (String, String)> {
+    /// Finds a built-in routine. Letter case is ignored, as are the image's folder, prefix and extension.
+    pub(super) fn find(image: &str, routine: &str) -> Result<Self, Unsupported> {
         let (image, routine) = (image.to_ascii_lowercase(), routine.to_ascii_lowercase());
         let file = image.rsplit(['/', '\\', ':']).next().unwrap_or_default();
         let base = file.split('.').next().unwrap_or_default();
         let of_image = ROUTINES.iter().filter(|(name, ..)| base.ends_with(name));
         match of_image.clone().find(|(_, name, ..)| *name == routine) {
             Some(&(.., found)) => Ok(found),
-            None if of_image.clone().next().is_some() => Err((
-                format!("{base} has no routine `{routine}`"),
-                suggest(&routine, of_image.map(|row| row.1)),
-            )),
-            None => {
-                let cure =
-                    suggest(base, ["dns_verify", "conn_throttle", "check_metermaid", "check_memcache"]);
-                Err((format!("the callout `{base}` is not built in, and no library is loaded"), cure))
-            }
+            None if of_image.clone().next().is_some() => Err(Unsupported {
+                cause: format!("{base} has no routine `{routine}`"),
+                cure: suggest(&routine, of_image.map(|row| row.1)),
+            }),
+            None => Err(Unsupported {
+                cause: format!("the callout `{base}` is not built in, and no library is loaded"),
+                cure: suggest(base, ["dns_verify", "conn_throttle", "check_metermaid", "check_memcache"]),
+            }),
         }
     }
 

@@ -20,6 +20,13 @@ impl SyntaxError {
     }
 }
 
+/// A construct of Messaging Server or PMDF that we do not implement.
+#[derive(Clone, Debug)]
+pub struct Unsupported {
+    pub cause: String,
+    pub cure: String,
+}
+
 /// The hard limits on one probe.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Overrun {

@@ -50,9 +50,12 @@ impl Builder {
     }
 
     fn add(&mut self, entry: Entry, line: &Line<'_>) -> Result<(), Diagnostic> {
-        let orphan =
-            || line.place().error("this entry is in no table", "put a table's name above it, in column 1");
-        self.current.as_ref().and_then(|name| self.tables.get_mut(name)).ok_or_else(orphan)?.1.push(entry);
+        let Some((_, entries)) = self.current.as_ref().and_then(|name| self.tables.get_mut(name)) else {
+            return Err(line
+                .place()
+                .error("this entry is in no table", "put a table's name above it, in column 1"));
+        };
+        entries.push(entry);
         Ok(())
     }
 
@@ -78,9 +81,7 @@ fn words<'a>(pieces: &[&'a str]) -> Vec<Word<'a>> {
     let (mut words, mut is_spaced) = (Vec::new(), false);
     for piece in pieces {
         let (mut start, mut is_quoted, mut is_joined) = (None, false, true);
-        for (at, c) in
-            piece.char_indices().map(Some).chain([None]).map(|next| next.unwrap_or((piece.len(), '\n')))
-        {
+        for (at, c) in piece.char_indices().chain([(piece.len(), '\n')]) {
             if c == '\n' || (c.is_whitespace() && !is_quoted) {
                 if let Some(start) = start.take() {
                     words.push(Word { text: &piece[start..at], is_joined, is_spaced });
@@ -101,12 +102,26 @@ fn words<'a>(pieces: &[&'a str]) -> Vec<Word<'a>> {
 fn gap(words: &[Word<'_>]) -> Option<usize> {
     let plain_gap = (1..words.len()).find(|&index| !words[index].is_joined);
     let mut joins = 1..plain_gap.unwrap_or(words.len());
-    let starts_template = |&index: &usize| matches!(words[index].text.as_bytes(), [b'$', next, ..] if b"YNFCERL:;|?".contains(&next.to_ascii_uppercase()));
+    let starts_template = |&index: &usize| match words[index].text.as_bytes() {
+        [b'$', next, ..] => b"YNFCERL:;|?".contains(&next.to_ascii_uppercase()),
+        _ => false,
+    };
     (joins.clone().find(starts_template).or(plain_gap))
         .or_else(|| {
             joins.clone().find(|&index| words[index].is_spaced && !words[index - 1].text.ends_with('|'))
         })
         .or_else(|| joins.next_back())
+}
+
+/// The rest of the word that holds byte `at` of the joined `words`. Past their end, it is the first word.
+fn text_from<'a>(words: &[Word<'a>], mut at: usize) -> &'a str {
+    for word in words {
+        match word.text.get(at..) {
+            Some(rest) if !rest.is_empty() => return rest,
+            _ => at = at.saturating_sub(word.text.len()),
+        }
+    }
+    words[0].text
 }
 
 fn entry(line: &Line<'_>, findings: &mut Vec<Diagnostic>) -> Result<Entry, Diagnostic> {
@@ -122,15 +137,7 @@ fn entry(line: &Line<'_>, findings: &mut Vec<Diagnostic>) -> Result<Entry, Diagn
     }
     let join = |words: &[Word<'_>]| words.iter().map(|word| word.text).collect::<String>();
     let locate = |words: &[Word<'_>], error: SyntaxError| {
-        let mut at = error.at;
-        let rest = words.iter().find_map(|word| match word.text.get(at..).filter(|rest| !rest.is_empty()) {
-            None => {
-                at = at.saturating_sub(word.text.len());
-                None
-            }
-            rest => rest,
-        });
-        line.file.place_of(rest.unwrap_or(words[0].text)).error(error.cause, error.cure)
+        line.file.place_of(text_from(words, error.at)).error(error.cause, error.cure)
     };
     let pattern = Pattern::parse(&join(left)).map_err(|error| locate(left, error));
     let template =
@@ -143,7 +150,8 @@ fn entry(line: &Line<'_>, findings: &mut Vec<Diagnostic>) -> Result<Entry, Diagn
             written: format!("{}  {}", join(left), join(right)).into(),
             file: Arc::clone(line.file),
             line: line.number,
-            offsets: [offset(&left[0]), offset(&right[0])],
+            pattern_offset: offset(&left[0]),
+            template_offset: offset(&right[0]),
         }),
         (Err(first), Err(second)) => {
             findings.push(first);

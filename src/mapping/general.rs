@@ -85,28 +85,26 @@ impl Builder {
 fn slip(key: &str, value: &str) -> Option<(&'static str, &'static str)> {
     let has_two_addresses = key.split([',', ';']).filter(|piece| piece.contains('@')).count() > 1;
     let last_field = key.rsplit('|').next().unwrap_or(key);
-    Some(
-        if key.ends_with([',', ';']) || has_two_addresses || (value.is_empty() && key.contains([',', ';'])) {
-            (
-                "this key has a comma or a semicolon as a part of it, so it is unlikely to match",
-                "write one key on a line, with only white space between it and its value",
-            )
-        } else if key.ends_with(':') && key.contains('@') {
-            ("this key has a colon as a part of it, so it is unlikely to match", "remove the colon")
-        } else if last_field.contains('@') && last_field.starts_with(['<', '\'', '‘', '“'])
-            || key.starts_with('"') && key.ends_with('"')
-        {
-            ("this key has quotes or brackets as a part of it, so it is unlikely to match", "remove them")
-        } else if value.starts_with('|')
-            || (key.ends_with('|') && value.split(' ').next().is_some_and(is_bare_address))
-        {
-            ("white space beside `|` ends this key early", "remove it")
-        } else if last_field.starts_with("*@") || last_field.starts_with("*.") || last_field.ends_with("@*") {
-            ("keys are exact, so this `*` stands only for itself", "put patterns in the mappings file")
-        } else {
-            return None;
-        },
-    )
+    if key.ends_with([',', ';']) || has_two_addresses || (value.is_empty() && key.contains([',', ';'])) {
+        Some((
+            "this key has a comma or a semicolon as a part of it, so it is unlikely to match",
+            "write one key on a line, with only white space between it and its value",
+        ))
+    } else if key.ends_with(':') && key.contains('@') {
+        Some(("this key has a colon as a part of it, so it is unlikely to match", "remove the colon"))
+    } else if (last_field.contains('@') && last_field.starts_with(['<', '\'', '‘', '“']))
+        || (key.starts_with('"') && key.ends_with('"'))
+    {
+        Some(("this key has quotes or brackets as a part of it, so it is unlikely to match", "remove them"))
+    } else if value.starts_with('|')
+        || (key.ends_with('|') && value.split(' ').next().is_some_and(is_bare_address))
+    {
+        Some(("white space beside `|` ends this key early", "remove it"))
+    } else if last_field.starts_with("*@") || last_field.starts_with("*.") || last_field.ends_with("@*") {
+        Some(("keys are exact, so this `*` stands only for itself", "put patterns in the mappings file"))
+    } else {
+        None
+    }
 }
 
 fn is_bare_address(word: &str) -> bool {

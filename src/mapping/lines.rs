@@ -55,21 +55,16 @@ impl<F: FnMut(Line<'_>, &mut Vec<Diagnostic>)> Reader<'_, F> {
 
     pub fn walk(&mut self, file: &Arc<TextFile>, folder: &Path, depth: usize) {
         if file.text.trim_start().starts_with("<?xml") {
-            return self
-                .loader
-                .report
-                .push(file.place(0).error("this is a Unified Configuration, and no table", EXPORT_ADVICE));
+            let cause = "this is a Unified Configuration, and no table";
+            return self.loader.report.push(file.place(0).error(cause, EXPORT_ADVICE));
         }
         let (mut lines, mut pieces, mut findings) = (file.lines(), Vec::new(), Vec::new());
         while let Some((number, mut text)) = lines.next() {
             if text.trim().is_empty() || text.starts_with(['!', ';']) {
                 continue;
             } else if let Some(written) = text.strip_prefix('<') {
-                self.include(
-                    &table_path(written.trim(), self.config_folder, folder),
-                    file.place_of(text),
-                    depth + 1,
-                );
+                let path = table_path(written.trim(), self.config_folder, folder);
+                self.include(&path, file.place_of(text), depth + 1);
                 continue;
             }
             pieces.clear();
@@ -100,9 +95,8 @@ impl<F: FnMut(Line<'_>, &mut Vec<Diagnostic>)> Reader<'_, F> {
             self.read(path, depth);
         } else {
             self.loader.watch(path);
-            self.loader
-                .report
-                .push(place.error(format!("{} does not exist", path.display()), "correct the path"));
+            let cause = format!("{} does not exist", path.display());
+            self.loader.report.push(place.error(cause, "correct the path"));
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use ipnet::IpNet;
 
+use super::callout::{DnsRoutine, Routine};
 use super::pattern::{Class, Pattern, Shape, ipv4_at, ipv6_at};
 use super::template::{Control, Part, Template};
 use super::{Entry, Mappings, Table};
@@ -52,28 +53,26 @@ impl Mappings {
 
 fn has_unguarded_look_up(template: &Template) -> bool {
     let mut control = Control::End;
-    template.parts.iter().any(|part| match part {
-        Part::Control(next) => {
-            control = *next;
-            false
+    for part in &template.parts {
+        match part {
+            Part::Control(next) => control = *next,
+            // `dns_verify` cannot fail if it has a fourth argument, which is its result for a DNS error.
+            Part::Callout(Routine::Dns(DnsRoutine::Verify(_)), argument)
+                if argument.sketch().split('|', 4).len() == 4 => {}
+            Part::General(_) | Part::Table { .. } | Part::Callout(..) | Part::Ldap(_)
+                if control == Control::End =>
+            {
+                return true;
+            }
+            _ => {}
         }
-        // `dns_verify` cannot fail if it has a fourth argument, which is its result for a DNS error.
-        Part::Callout(routine, argument)
-            if routine.separator() == '|' && argument.sketch().split('|', 4).len() == 4 =>
-        {
-            false
-        }
-        Part::General(_) | Part::Table { .. } | Part::Callout(..) | Part::Ldap(_) => control == Control::End,
-        _ => false,
-    })
+    }
+    false
 }
 
-fn controls(entry: &Entry) -> impl Iterator<Item = Control> {
-    entry
-        .template
-        .parts
-        .iter()
-        .filter_map(|part| if let Part::Control(control) = part { Some(*control) } else { None })
+/// Whether the template has no `$C`, `$L` or `$R`.
+fn always_ends(template: &Template) -> bool {
+    !template.parts.iter().any(|part| matches!(part, Part::Control(control) if *control != Control::End))
 }
 
 fn shadows(table: &Table, report: &mut Report) {
@@ -86,9 +85,7 @@ fn shadows(table: &Table, report: &mut Report) {
         let earlier = table.index.candidates(&sample.text).into_iter().map(|other| other as usize);
         let shadow = (earlier.filter(|other| (same_input_from..number).contains(other)).take(RIVALS))
             .map(|other| &table.entries[other])
-            .find(|other| {
-                controls(other).all(|control| control == Control::End) && sample.is_covered_by(&other.pattern)
-            });
+            .find(|other| always_ends(&other.template) && sample.is_covered_by(&other.pattern));
         if let Some(other) = shadow {
             let cause = format!(
                 "this entry is never reached: the one at {} takes all that it matches",
@@ -118,9 +115,8 @@ impl<'a> Sample<'a> {
                 Shape::Network(network) => sample.text.push_str(&network.addr().to_string()),
                 _ => sample.text.push('\u{1}'),
             }
-            sample
-                .marks
-                .resize(sample.text.len(), Some(shape).filter(|shape| !matches!(shape, Shape::Literal(_))));
+            let mark = if matches!(shape, Shape::Literal(_)) { None } else { Some(shape) };
+            sample.marks.resize(sample.text.len(), mark);
         }
         sample
     }

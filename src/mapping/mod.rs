@@ -22,7 +22,7 @@ mod text;
 
 pub use self::callout::{DnsRoutine, MeterRoutine, Routine, Sought};
 pub use self::engine::{Answer, Fallback, MAX_STEPS, Outcome, Outside, Question};
-pub use self::error::{Overrun, SyntaxError};
+pub use self::error::{Overrun, SyntaxError, Unsupported};
 pub use self::flags::{Flag, Flags};
 pub use self::lines::{EXPORT_ADVICE, MAX_INCLUDE_DEPTH, table_path};
 pub use self::pattern::{Pattern, dotted_quad};

@@ -72,9 +72,12 @@ impl Pattern {
                 ('*', _) => Shape::Longest(Class::Any),
                 ('%', _) => Shape::One(Class::Any),
                 ('$', None) => return Err(error("the pattern ends in `$`", "write `$$` for a dollar sign")),
-                (_, Some(modifier @ ('_' | '@' | '^'))) => {
-                    shortest |= modifier == '_';
-                    save = if modifier == '_' { save } else { modifier == '^' };
+                (_, Some('_')) => {
+                    shortest = true;
+                    continue;
+                }
+                (_, Some(modifier @ ('@' | '^'))) => {
+                    save = modifier == '^';
                     continue;
                 }
                 (_, Some('[')) => parser.set(start).and_then(|class| parser.repetition(class, start))?,
@@ -109,7 +112,9 @@ impl Pattern {
                 return Err(error(&format!("over {MAX_WILDCARDS} wildcards"), "split the entry"));
             }
             flush(&mut literal, &mut elements);
-            saved.extend(save.then_some(elements.len()));
+            if save {
+                saved.push(elements.len());
+            }
             elements.push(match shape {
                 Shape::Longest(class) if shortest => Shape::Shortest(class),
                 shape => shape,

@@ -35,7 +35,8 @@ pub struct Entry {
     pub(super) file: Arc<TextFile>,
     pub(super) line: u32,
     /// The byte offsets in the file at which the pattern and the template start.
-    pub(super) offsets: [u32; 2],
+    pub(super) pattern_offset: u32,
+    pub(super) template_offset: u32,
 }
 
 impl Entry {
@@ -44,11 +45,11 @@ impl Entry {
     }
 
     pub fn place(&self) -> Place {
-        self.file.place(self.offsets[0] as usize)
+        self.file.place(self.pattern_offset as usize)
     }
 
     pub fn template_place(&self) -> Place {
-        self.file.place(self.offsets[1] as usize)
+        self.file.place(self.template_offset as usize)
     }
 }
 

@@ -1,7 +1,7 @@
 //! The right column of an entry, and look-up results that are read the same way.
 
-use super::SyntaxError;
 use super::callout::Routine;
+use super::error::{SyntaxError, Unsupported};
 use super::flags::{Flag, Flags};
 use super::text::{Author, Text};
 
@@ -60,9 +60,8 @@ pub enum Part {
     Ldap(Template),
     /// `$.text.`, the output to use if a later look-up gets no definite answer. `$..` has no parts, and cancels it.
     OnFailure(Template),
-    /// A construct of Messaging Server or PMDF that we do not implement, with the error's cause and advice. It is an
-    /// error in any table that is used.
-    Unknown(Box<(String, String)>),
+    /// This is an error in any table that is used.
+    Unknown(Box<Unsupported>),
 }
 
 #[derive(Clone, Debug, Default)]
@@ -278,12 +277,10 @@ impl Parser {
             },
             '#' => {
                 let form = "`$#name|radix|width|modulus#`, with a radix of 2 to 36";
-                let counter = counter(&self.until('#', start, form)?);
-                Part::Counter(
-                    counter
-                        .ok_or_else(|| self.error(start, "a bad counter", format!("write it as {form}")))?
-                        .into(),
-                )
+                match counter(&self.until('#', start, form)?) {
+                    Some(counter) => Part::Counter(counter.into()),
+                    None => return Err(self.error(start, "a bad counter", format!("write it as {form}"))),
+                }
             }
             '|' => {
                 let name = self.until(';', start, "`$|TABLE;input|`")?.to_ascii_uppercase().into();
@@ -293,8 +290,10 @@ impl Parser {
                 let form = "`$[image,routine,argument]`";
                 let (image, routine) = (self.until(',', start, form)?, self.until(',', start, form)?);
                 let argument = self.parts(Some(']'), start)?;
-                Routine::find(&image, &routine)
-                    .map_or_else(|why| Part::Unknown(why.into()), |routine| Part::Callout(routine, argument))
+                match Routine::find(&image, &routine) {
+                    Ok(routine) => Part::Callout(routine, argument),
+                    Err(why) => Part::Unknown(why.into()),
+                }
             }
             '}' | '`' | '&' => {
                 let (close, form, cure) = match c {
@@ -309,7 +308,8 @@ impl Parser {
                     _ => ('&', "`$&…&`", "write the characters themselves"),
                 };
                 self.until(close, start, form)?;
-                Part::Unknown((format!("sievegate does not have {form}"), cure.into()).into())
+                let cause = format!("sievegate does not have {form}");
+                Part::Unknown(Box::new(Unsupported { cause, cure: cure.into() }))
             }
             ']' => Part::Ldap(self.parts(Some('['), start)?),
             '.' => Part::OnFailure(self.parts(Some('.'), start)?),
