@@ -91,11 +91,11 @@ impl Notice {
             "attach" => self.attach = number::<u8>(value)? > 0,
             "bounce" => self.names_bounce = true,
             "chainfile" => self.chainfile = Some(file_name(value)?),
-            "expire" => self.expire = (!is_default).then(|| span(value)).transpose()?,
+            "expire" => self.expire = if is_default { None } else { Some(span(value)?) },
             "file" => self.file = file_name(value)?,
             "fulfill" => self.fulfill = number::<u8>(value)? > 0,
-            "pool" => self.pool = (!is_default).then(|| number(value)).transpose()?,
-            "remind" => self.remind = (!is_default).then(|| span(value)).transpose()?,
+            "pool" => self.pool = if is_default { None } else { Some(number(value)?) },
+            "remind" => self.remind = if is_default { None } else { Some(span(value)?) },
             "group" => {
                 self.party = match &*value.to_lowercase() {
                     "victim" => Party::Victim,
@@ -192,7 +192,7 @@ impl Actions {
 
     fn add(&mut self, name: &str, values: &[&str]) -> Result<(), String> {
         let (first, rest) = values.split_first().map_or(("", &[][..]), |(first, rest)| (*first, rest));
-        let needed = || Some(first).filter(|text| !text.is_empty()).ok_or(format!("`{name}` needs a value"));
+        let needed = || if first.is_empty() { Err(format!("`{name}` needs a value")) } else { Ok(first) };
         let file_or_default = if first.is_empty() { "file_not_found" } else { first };
         let confirm = |party, values| Notice::confirm(party).with(&["file"], values);
         let effect = match name {
@@ -217,7 +217,7 @@ impl Actions {
             "allow" => Terminal::Allow(if first.is_empty() { 1 } else { number(first)? }),
             "default" => Terminal::Default,
             "deny" => Terminal::Deny,
-            "forward" => Terminal::Forward((!first.is_empty()).then(|| first.parse()).transpose()?),
+            "forward" => Terminal::Forward(if first.is_empty() { None } else { Some(first.parse()?) }),
             "confirm" => Terminal::Ask(vec![confirm(Party::Victim, values)?]),
             "confirm2" => {
                 Terminal::Ask(vec![confirm(Party::Victim, values)?, confirm(Party::Requester, rest)?])
@@ -258,10 +258,10 @@ impl Actions {
             notices.resize(notices.len().max(notifies.len()), last);
         }
         for (notice, values) in notices.iter_mut().zip(notifies) {
-            values
-                .iter()
-                .map(|value| assignment(value))
-                .try_for_each(|(name, value)| notice.set(&name, value))?;
+            for value in values {
+                let (name, value) = assignment(value);
+                notice.set(&name, value)?;
+            }
         }
         Ok(())
     }
@@ -306,8 +306,8 @@ fn span(text: &str) -> Result<Duration, String> {
 /// `files` folder.
 fn file_name(text: &str) -> Result<String, String> {
     let name = text.trim_start_matches('/');
-    match name.split('/').any(|part| matches!(part, "" | "..")) {
-        true => Err(format!("`{text}` is not a file inside the list's `files` folder")),
-        false => Ok(name.into()),
+    if name.split('/').any(|part| matches!(part, "" | "..")) {
+        return Err(format!("`{text}` is not a file inside the list's `files` folder"));
     }
+    Ok(name.into())
 }

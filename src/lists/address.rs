@@ -33,9 +33,11 @@ impl Lists {
             return Some(ListAddress::Commands(list.map(|index| &self.lists[index])));
         }
         let own = list_at(&mailbox.user);
+        if own.is_some() && subaddress.is_none() {
+            return own.map(ListAddress::Post);
+        }
         // Both `+` and `-` separate a list's name from a command, whatever the site's subaddress delimiter
         // is.
-        let local = mailbox.address.local().to_lowercase();
         let command = |local: &str| {
             local.match_indices(['+', '-']).take(16).find_map(|(at, _)| {
                 Some(ListAddress::Command {
@@ -44,21 +46,20 @@ impl Lists {
                 })
             })
         };
-        if own.is_some() && subaddress.is_none() {
-            return own.map(ListAddress::Post);
+        let local = mailbox.address.local().to_lowercase();
+        if let Some(command) = command(&local).or_else(|| command(&mailbox.user)) {
+            return Some(command);
         }
-        let is_managers = |list: &&List| {
-            let subaddress = subaddress.as_deref().unwrap_or_default().as_bytes();
-            list.settings
-                .manager_subaddresses
-                .iter()
-                .any(|pattern| covers(&pattern.to_lowercase(), subaddress))
-        };
-        (command(&local).or_else(|| command(&mailbox.user)))
-            .or_else(|| {
-                Some(ListAddress::Command { list: own?, line: command::of_suffix(subaddress.as_ref()?)? })
-            })
-            .or_else(|| own.filter(|list| !is_managers(list)).map(ListAddress::Post))
+        let (list, subaddress) = (own?, subaddress?);
+        if let Some(line) = command::of_suffix(&subaddress) {
+            return Some(ListAddress::Command { list, line });
+        }
+        let covers_it = |pattern: &String| covers(&pattern.to_lowercase(), subaddress.as_bytes());
+        if list.settings.manager_subaddresses.iter().any(covers_it) {
+            None
+        } else {
+            Some(ListAddress::Post(list))
+        }
     }
 
     /// Finds the list addresses that have this local mailbox's local part in another domain.

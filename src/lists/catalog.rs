@@ -11,9 +11,9 @@ use crate::smtp::site::MailboxKey;
 pub struct Lists {
     pub(super) lists: Vec<List>,
     pub global: List,
-    /// Places in `lists`, by canonical mailbox.
+    /// Indexes into `lists`, by canonical mailbox.
     pub(super) by_address: HashMap<MailboxKey, usize>,
-    /// Places in `lists`, by the list's name. A name that lists in two domains share maps to `None`.
+    /// Indexes into `lists`, by the list's name. A name that lists in two domains share maps to `None`.
     pub(super) by_name: HashMap<String, Option<usize>>,
     /// The addresses that take commands. Each maps to the list, if any, that a command is about when it names none.
     pub(super) command_addresses: HashMap<MailboxKey, Option<usize>>,
@@ -46,7 +46,8 @@ impl Lists {
             .by_address
             .get(name.as_str())
             .or_else(|| self.by_address.get(format!("{name}@{domain}").as_str()));
-        Some(&self.lists[by_address.copied().or_else(|| *self.by_name.get(&name)?)?])
+        let index = by_address.or_else(|| self.by_name.get(&name)?.as_ref())?;
+        Some(&self.lists[*index])
     }
 
     pub(super) fn members<'a>(&'a self, home: &'a List, group: &Group) -> Option<&'a Members> {

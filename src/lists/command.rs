@@ -152,10 +152,10 @@ impl<'a> Reader<'a> {
     /// Each command, or why it is refused. Lines that are no commands are passed over.
     pub fn read(&self, subject: &str, text: &str) -> Vec<Result<Command<'a>, String>> {
         let (mut found, mut defaults) = (Vec::<Result<Command<'a>, String>>::new(), Defaults::default());
-        let subject = subject
-            .get(..3)
-            .filter(|start| start.eq_ignore_ascii_case("re:"))
-            .map_or(subject, |_| &subject[3..]);
+        let subject = match subject.split_at_checked(3) {
+            Some((start, rest)) if start.eq_ignore_ascii_case("re:") => rest,
+            _ => subject,
+        };
         let is_end = |line: &&str| {
             ["end", "quit", "exit", "--"].iter().any(|end| line.trim().eq_ignore_ascii_case(end))
         };
@@ -165,8 +165,9 @@ impl<'a> Reader<'a> {
             match self.line(line, &mut defaults) {
                 Ok(commands) => {
                     for command in commands {
-                        let is_new = !found.iter().flatten().any(|old| old.line() == command.line());
-                        found.extend(is_new.then_some(Ok(command)));
+                        if !found.iter().flatten().any(|old| old.line() == command.line()) {
+                            found.push(Ok(command));
+                        }
                     }
                 }
                 // A subject is usually not a command, so one that does not parse is no error.
@@ -188,7 +189,7 @@ impl<'a> Reader<'a> {
             words => (String::new(), words),
         };
         let refuse = |why: &str| format!("{}: {why}", Escaped(clip(&words.join(" "), 100)));
-        let (head, arguments) = match words {
+        let (first, arguments) = match words {
             [first, what, name] if is(first, "default") && is(what, "list") => {
                 defaults.list = Some((*name).into());
                 return Ok(Vec::new());
@@ -197,10 +198,10 @@ impl<'a> Reader<'a> {
                 defaults.user = Some(self.person(rest).ok_or_else(|| refuse("that is not one address."))?);
                 return Ok(Vec::new());
             }
-            [first, arguments @ ..] => (Head::parse(first), arguments),
-            [] => (None, words),
+            [first, arguments @ ..] => (first, arguments),
+            [] => return Ok(Vec::new()),
         };
-        let Some(head) = head else { return Ok(Vec::new()) };
+        let Some(head) = Head::parse(first) else { return Ok(Vec::new()) };
         // These would make the list manager read further lines, or addresses, into the command.
         let is_unsafe = line.len() > LINE_LIMIT
             || line.contains("<<")
@@ -247,9 +248,9 @@ impl<'a> Reader<'a> {
         let is_mail =
             |word: &str| word.eq_ignore_ascii_case("mail") || word.to_ascii_lowercase().starts_with("nomail");
         let is_set = head.form == Form::ListSettingAddress;
-        let leads =
+        let setting_is_first =
             is_set && words.first().is_some_and(|word| is_mail(word) && self.lists_named(word).is_empty());
-        let (before, mut rest) = words.split_at(usize::from(leads));
+        let (before, mut rest) = words.split_at(usize::from(setting_is_first));
         let mut lists = vec![(&self.lists.global, String::new())];
         if head.form != Form::Free && head.verb.names_a_list() {
             // At a list's own address, `subscribe ops@example.org` is about a subscriber.
@@ -271,21 +272,21 @@ impl<'a> Reader<'a> {
             return Err("there is no such list.");
         }
         let (mut after, address) = match (head.form, rest) {
-            (Form::ListSettingAddress, [setting, address @ ..]) if !leads => {
+            (Form::ListSettingAddress, [setting, address @ ..]) if !setting_is_first => {
                 (vec![(*setting).to_owned()], address)
             }
             (Form::Address | Form::ListAddress | Form::ListSettingAddress, _) => (Vec::new(), rest),
             _ if head.verb.name == "password" && rest.len() > 1 => (vec![rest[0].to_owned()], &rest[1..]),
             _ => (rest.iter().map(|&word| word.to_owned()).collect(), &[][..]),
         };
-        let is_personal = !matches!(head.form, Form::Free | Form::List);
+        let is_personal = head.form.names_a_victim();
         let victim = match address {
             [] if is_personal => defaults.user.clone(),
             [] => None,
             _ => Some(self.person(address).ok_or("that is not one address.")?),
         };
-        let sets_mail =
-            is_set && (leads || after.iter().flat_map(|settings| settings.split(',')).any(is_mail));
+        let sets_mail = is_set
+            && (setting_is_first || after.iter().flat_map(|settings| settings.split(',')).any(is_mail));
         let file = after.first().cloned().unwrap_or_default();
         if head.keyword == "SEND"
             && (after.len() > 1 || file.contains(['*', '%', '?', ',']) || file.contains(".."))

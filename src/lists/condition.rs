@@ -51,6 +51,7 @@ pub enum Test {
     Compares(&'static [Ordering], i64),
     /// Holds if comparing the variable with the named variable gives one of these orderings.
     ComparesWith(&'static [Ordering], String),
+    /// Holds if the variable has the same text as the named variable.
     IsAs(String),
 }
 
@@ -190,12 +191,12 @@ fn comparison<'a>(cursor: &mut Cursor<'a>, dialect: ListDialect) -> Parsed<'a, C
     let Some(sign) = ["=~", "!~", "!=", "="].into_iter().find(|sign| cursor.eat(sign)) else {
         return Ok(variable(Test::IsTrue));
     };
-    let test = match sign.ends_with('~') {
-        true => Test::Matches(Pattern::parse(cursor, dialect)?),
-        false if dialect == ListDialect::Majordomo && cursor.eat("$") => {
-            Test::IsAs(cursor.word().to_ascii_lowercase())
-        }
-        false => Test::Is(cursor.value(STOPS)?),
+    let test = if sign.ends_with('~') {
+        Test::Matches(Pattern::parse(cursor, dialect)?)
+    } else if dialect == ListDialect::Majordomo && cursor.eat("$") {
+        Test::IsAs(cursor.word().to_ascii_lowercase())
+    } else {
+        Test::Is(cursor.value(STOPS)?)
     };
     Ok(if sign.starts_with('!') { Condition::Not(variable(test).into()) } else { variable(test) })
 }

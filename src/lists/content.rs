@@ -67,7 +67,9 @@ impl ContentPattern {
             .count() as i64;
         let score = self.score.saturating_mul(if self.is_inverted { (matches == 0).into() } else { matches });
         variables.add(&self.variable, score);
-        self.family.into_iter().for_each(|family| variables.add(family, score));
+        if let Some(family) = self.family {
+            variables.add(family, score);
+        }
     }
 }
 
@@ -100,6 +102,7 @@ impl AttachmentRule {
             "allow" => Treatment::Allow,
             "consult" => Treatment::Consult,
             "deny" => Treatment::Deny,
+            "require" if dialect == ListDialect::Majordomo => Treatment::Note,
             "require" => Treatment::Require,
             _ => return fault(text, format!("`{text}` has no action that a gate can take"), cure),
         };
@@ -115,11 +118,6 @@ impl AttachmentRule {
             ListDialect::Majordomo if !is_plain => bare(&literals(types)),
             _ => bare(types),
         }?;
-        let treatment = if (treatment, dialect) == (Treatment::Require, ListDialect::Majordomo) {
-            Treatment::Note
-        } else {
-            treatment
-        };
         Ok(Self { types, treatment })
     }
 }
@@ -180,24 +178,24 @@ impl PostLimit {
 
 fn limit(text: &str) -> Option<(usize, Window)> {
     let (count, window) = text.split_once('/')?;
-    let window = match window.starts_with(|c: char| c.is_ascii_digit()) {
-        true => window.to_owned(),
-        false => format!("1{window}"),
+    let window = if window.starts_with(|c: char| c.is_ascii_digit()) {
+        window.to_owned()
+    } else {
+        format!("1{window}")
     };
     let (number, unit) = window.split_at(window.find(|c: char| !c.is_ascii_digit()).unwrap_or(window.len()));
     let calendar = unit.strip_prefix("calendar").or(unit.strip_prefix('c')).filter(|unit| !unit.is_empty());
     let window = match (window.parse(), calendar) {
         (Ok(posts), _) => (1..=RECENT_POSTS).contains(&posts).then_some(Window::Posts(posts))?,
         (_, Some(unit)) => {
+            let number = number.parse().ok().filter(|number| (1..=10_000).contains(number))?;
             let units = [
-                ("days", Window::CalendarDays as fn(u32) -> Window),
-                ("weeks", Window::CalendarWeeks),
-                ("months", Window::CalendarMonths),
-                ("years", Window::CalendarYears),
+                ("days", Window::CalendarDays(number)),
+                ("weeks", Window::CalendarWeeks(number)),
+                ("months", Window::CalendarMonths(number)),
+                ("years", Window::CalendarYears(number)),
             ];
-            units.iter().find(|(name, _)| name.starts_with(unit))?.1(
-                number.parse().ok().filter(|count| (1..=10_000).contains(count))?,
-            )
+            units.into_iter().find(|(name, _)| name.starts_with(unit))?.1
         }
         _ => Window::Span(times::span(&window)?),
     };

@@ -11,8 +11,7 @@ use super::{Lists, defaults};
 use crate::message::Message;
 use crate::smtp::address::Address;
 use crate::system::clock::Time;
-use crate::trace::Source;
-use crate::trace::{Kind, Rule, Trace};
+use crate::trace::{Kind, Rule, Source, Trace};
 
 /// The most moderators that get one notice.
 const MAX_POOL: usize = 100;
@@ -177,8 +176,8 @@ impl Lists {
         trace.note(Kind::Probe, None, || {
             format!("the `{}` rules of {}, with {}", request.verb.name, list.name, variables.describe())
         });
-        let (victim, is_member) =
-            (request.victim.address.plain(), |group: &Group| self.is_member(request, group));
+        let victim = request.victim.address.plain();
+        let is_member = |group: &Group| self.is_member(request, group);
         for rule in list.rules.iter().filter(|rule| rule.is_for(request.verb.name)) {
             let facts = Facts { victim: &victim, variables: &variables, is_member: &is_member, now: &now };
             if !rule.condition.holds(&facts) {
@@ -197,8 +196,8 @@ impl Lists {
                 }
             }
             if rule.actions.terminal.is_some() {
-                (terminal, decision.rule.at) =
-                    (rule.actions.terminal.clone(), Some(rule.place.location.clone()));
+                terminal = rule.actions.terminal.clone();
+                decision.rule.at = Some(rule.place.location.clone());
                 break;
             }
         }
@@ -231,9 +230,10 @@ impl Lists {
 /// One round for each notice or, with `chain` unset, one for them all.
 fn rounds(mut notices: Vec<Notice>, request: &Request<'_>, variables: &Variables) -> Vec<Round> {
     let asks_victim = notices.iter().any(|notice| notice.party == Party::Victim);
-    notices.retain(|notice| {
-        !(notice.party == Party::Requester && asks_victim && !variables.is_true("mismatch"))
-    });
+    // A requester who is also the victim is asked only once.
+    if asks_victim && !variables.is_true("mismatch") {
+        notices.retain(|notice| notice.party != Party::Requester);
+    }
     let mut rounds: Vec<Round> = Vec::new();
     for mut notice in notices {
         let lifetime = notice.expire.unwrap_or_else(|| variables.span("expire"));
@@ -246,7 +246,8 @@ fn rounds(mut notices: Vec<Notice>, request: &Request<'_>, variables: &Variables
         match rounds.last_mut() {
             Some(round) if !variables.is_true("chain") => {
                 round.asks.push(ask);
-                (round.lifetime, round.fulfills) = (round.lifetime.max(lifetime), round.fulfills && fulfills);
+                round.lifetime = round.lifetime.max(lifetime);
+                round.fulfills &= fulfills;
             }
             _ => rounds.push(Round { asks: vec![ask], lifetime, fulfills, remind }),
         }

@@ -1,11 +1,11 @@
 //! What happens to a request when no rule decides: each command's default action.
 
-use super::Lists;
 use super::action::{Notice, Party, Terminal};
 use super::condition::Group;
 use super::request::Request;
 use super::variables::Variables;
 use super::verbs::Fallback;
+use super::{List, Lists};
 use crate::config::{Audience, JoinPolicy, ListSection};
 
 const ALLOW: Terminal = Terminal::Allow(1);
@@ -73,7 +73,7 @@ impl Lists {
         reasons: &mut Vec<String>,
     ) -> Terminal {
         let (list, verb) = (request.list, request.verb.name);
-        let is_in = |group: &str| self.is_member(request, &Group::parse(group));
+        let is_in = |group: &Group| self.is_member(request, group);
         let is_for_another = variables.any(&["mismatch", "posing"]);
         let confirm = || Notice::confirm(Party::Victim);
         let mut because = |reason: &str, action| {
@@ -97,7 +97,7 @@ impl Lists {
                 };
                 match audience(&list.settings, verb).unwrap_or(unset) {
                     Audience::Open => ALLOW,
-                    Audience::List if is_in(Group::MAIN) => ALLOW,
+                    Audience::List if is_in(&Group::parse(Group::MAIN)) => ALLOW,
                     Audience::List => because("It is for the list's members.", Terminal::Deny),
                     _ => because("It is for the list's owners.", Terminal::Deny),
                 }
@@ -129,8 +129,12 @@ impl Lists {
                 let groups = &list.settings.restrict_post;
                 let is_outsider =
                     !groups.is_empty() && !groups.iter().any(|name| is_in(&self.restriction(list, name)));
-                doubts.extend(is_outsider.then(|| "The author is not among those who may post.".into()));
-                doubts.extend(list.settings.moderate.then(|| "The list is moderated.".into()));
+                if is_outsider {
+                    doubts.push("The author is not among those who may post.".into());
+                }
+                if list.settings.moderate {
+                    doubts.push("The list is moderated.".into());
+                }
                 let action = if doubts.is_empty() { ALLOW } else { Terminal::Ask(vec![Notice::consult()]) };
                 reasons.extend(doubts);
                 action
@@ -139,10 +143,10 @@ impl Lists {
     }
 
     /// An entry of `restrict_post` as a group. A bare name is a sublist if there is one, or else a list.
-    pub(super) fn restriction(&self, list: &super::List, name: &str) -> String {
+    pub(super) fn restriction(&self, list: &List, name: &str) -> Group {
         let name = name.trim_start_matches('@').to_lowercase();
         let is_list =
             !list.sublists.contains_key(&name) && self.named(&name, list.address.domain()).is_some();
-        if is_list { name + ":" } else { name }
+        Group::parse(&if is_list { name + ":" } else { name })
     }
 }

@@ -15,7 +15,7 @@ const POSTS_PER_AUTHOR: usize = 1000;
 /// `$days_since_last_post` for someone who has not posted.
 const NEVER: u64 = 99_999;
 
-/// Completes a post's variables. Gives the marks to record if the list takes it.
+/// Sets the variables that depend on earlier posts. Returns the marks to record if the list takes this post.
 pub async fn recall(
     request: &mut Request<'_>,
     fingerprints: Fingerprints,
@@ -71,8 +71,8 @@ pub async fn recall(
         ("posts_last_30days", Window::Span(30 * DAY)),
         ("posts_today", Window::CalendarDays(1)),
         ("posts_this_day", Window::CalendarDays(1)),
-        ("posts_this_week", Window::CalendarDays(today.weekday().to_sunday_one_offset() as u32)),
-        ("posts_this_month", Window::CalendarDays(today.day() as u32)),
+        ("posts_this_week", Window::CalendarWeeks(1)),
+        ("posts_this_month", Window::CalendarMonths(1)),
     ] {
         variables.set(variable, count(window));
     }

@@ -16,23 +16,11 @@ impl Lists {
     pub(super) fn lint(&self, config: &Config, site: &Site, report: &mut Report) {
         for list in self.with_global() {
             self.lint_settings(list, config, site, report);
-            let set =
-                list.rules.iter().flat_map(|rule| &rule.actions.effects).filter_map(|effect| match effect {
-                    Effect::Set(name, _) => Some(name.as_str()),
-                    _ => None,
-                });
-            let leaves = list.rules.iter().flat_map(|rule| rule.condition.leaves());
-            let read =
-                leaves.filter_map(
-                    |leaf| if let Condition::Variable(name, _) = leaf { Some(&**name) } else { None },
-                );
-            let own = set.chain(list.content_patterns.iter().map(|pattern| &*pattern.variable)).collect();
-            let mut linter = Linter { lists: self, list, own, read: read.collect(), report };
+            let mut linter = Linter::new(self, list, report);
             let mut settled = HashSet::new();
             for rule in &list.rules {
                 linter.rule(rule);
-                let is_of_dmarc = |leaf: &Condition| matches!(leaf, Condition::Variable(name, _) if name.starts_with("dmarc"));
-                if !config.protection.dmarc && rule.condition.leaves().into_iter().any(is_of_dmarc) {
+                if !config.protection.dmarc && variables_read(rule).any(|name| name.starts_with("dmarc")) {
                     linter.warn(
                         rule,
                         "DMARC is not checked, so this variable is never set".into(),
@@ -56,7 +44,7 @@ impl Lists {
     fn lint_settings(&self, list: &List, config: &Config, site: &Site, report: &mut Report) {
         let settings = &list.settings;
         for name in &settings.restrict_post {
-            if self.members(list, &Group::parse(&self.restriction(list, name))).is_none() {
+            if self.members(list, &self.restriction(list, name)).is_none() {
                 let cure = "name MAIN, a sublist, a list or LIST:SUBLIST, and give it a member file";
                 report.push(
                     list.place(config, "restrict_post").error(format!("`{name}` has no members"), cure),
@@ -127,7 +115,24 @@ fn built_in() -> impl Iterator<Item = &'static str> {
         .chain(FOR_ONE_COMMAND.iter().map(|(name, _)| *name))
 }
 
-impl Linter<'_> {
+fn variables_read(rule: &Rule) -> impl Iterator<Item = &str> {
+    rule.condition.leaves().into_iter().filter_map(|leaf| match leaf {
+        Condition::Variable(name, _) => Some(name.as_str()),
+        _ => None,
+    })
+}
+
+impl<'a> Linter<'a> {
+    fn new(lists: &'a Lists, list: &'a List, report: &'a mut Report) -> Self {
+        let mut own: HashSet<_> = list.content_patterns.iter().map(|pattern| &*pattern.variable).collect();
+        for effect in list.rules.iter().flat_map(|rule| &rule.actions.effects) {
+            if let Effect::Set(name, _) = effect {
+                own.insert(name);
+            }
+        }
+        Self { lists, list, own, read: list.rules.iter().flat_map(variables_read).collect(), report }
+    }
+
     fn warn(&mut self, rule: &Rule, cause: String, cure: &str) {
         self.report.push(rule.place.clone().warning(cause, cure));
     }

@@ -78,6 +78,11 @@ impl List {
             content_patterns
                 .extend(lines.parse(key, texts, |text, dialect| ContentPattern::parse(key, text, dialect)));
         }
+        let attachment_rules =
+            lines.parse("attachment_rules", &settings.attachment_rules, AttachmentRule::parse);
+        let post_limits = lines.parse("post_limits", &settings.post_limits, PostLimit::parse);
+        let quote_pattern = std::slice::from_ref(&settings.quote_pattern);
+        let quote = lines.parse("quote_pattern", quote_pattern, Pattern::parse_whole).pop();
         Self {
             name: if section.is_some() { address.local().into() } else { "GLOBAL".into() },
             address,
@@ -87,18 +92,9 @@ impl List {
             texts,
             sublists,
             content_patterns,
-            attachment_rules: lines.parse(
-                "attachment_rules",
-                &settings.attachment_rules,
-                AttachmentRule::parse,
-            ),
-            post_limits: lines.parse("post_limits", &settings.post_limits, PostLimit::parse),
-            quote: (lines.parse(
-                "quote_pattern",
-                std::slice::from_ref(&settings.quote_pattern),
-                Pattern::parse_whole,
-            ))
-            .pop(),
+            attachment_rules,
+            post_limits,
+            quote,
             settings,
             section: section.map(str::to_owned),
         }
@@ -116,7 +112,7 @@ impl List {
         place(config, self.section.as_deref(), key)
     }
 
-    /// The first of these that has anyone: the sublist, the `moderators` setting, the owner.
+    /// The members of `sublist`. If it has none, the `moderators` setting, and if that is empty too, the owner.
     pub fn moderators(&self, sublist: &str) -> &[Address] {
         let named = self.sublists.get(sublist).map_or(&[][..], |members| &members.addresses);
         [named, &self.settings.moderators]
@@ -152,11 +148,8 @@ impl Lines<'_> {
         let mut place = || key_place.get_or_insert_with(|| place(self.config, self.section, key)).clone();
         let mut all = Vec::new();
         for line in lines {
-            let Some(ours) =
-                self.report.take(parse(line, self.dialect).map_err(|fault| fault.in_setting(place())))
-            else {
-                continue;
-            };
+            let ours = parse(line, self.dialect).map_err(|fault| place().error(fault.cause, fault.cure));
+            let Some(ours) = self.report.take(ours) else { continue };
             if self.dialect == ListDialect::Sievegate
                 && parse(line, ListDialect::Majordomo).is_ok_and(|theirs| theirs != ours)
             {

@@ -3,8 +3,7 @@
 use std::collections::HashMap;
 
 use super::catalog::Lists;
-use super::list::Lines;
-use super::list::List;
+use super::list::{Lines, List};
 use super::pattern::Pattern;
 use crate::config::{Config, ListSection};
 use crate::smtp::site::Site;

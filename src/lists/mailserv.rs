@@ -13,8 +13,7 @@ use crate::smtp::address::Address;
 use crate::smtp::site::Site;
 use crate::text::diagnostic::{Location, Report};
 use crate::text::file::TextFile;
-use crate::trace::Rule;
-use crate::trace::Source;
+use crate::trace::{Rule, Source};
 
 pub const TABLE: &str = "MAILSERV_ACCESS";
 const FILE_LIMIT: u64 = 16 << 20;
@@ -61,7 +60,7 @@ pub fn names_help_file(outcome: &Outcome<'_>) -> bool {
 /// own mailbox, even with another subaddress.
 pub fn probe(command: &Command<'_>) -> Vec<String> {
     let Request { victim, requester: sender, .. } = &command.request;
-    let is_for_another = victim.key != sender.key && command.names_a_victim();
+    let is_for_another = victim.key != sender.key && command.request.verb.form.names_a_victim();
     let other = is_for_another.then(|| victim.address.plain());
     [command.keyword.clone(), command.parameter.clone(), sender.address.plain()]
         .into_iter()
@@ -70,10 +69,6 @@ pub fn probe(command: &Command<'_>) -> Vec<String> {
 }
 
 impl Command<'_> {
-    fn names_a_victim(&self) -> bool {
-        !matches!(self.request.verb.form, super::verbs::Form::Free | super::verbs::Form::List)
-    }
-
     fn is_allowed_by_default(&self) -> bool {
         let Request { victim, requester, .. } = &self.request;
         match &*self.keyword {
@@ -107,10 +102,10 @@ fn arguments(flags: Flags, text: &Text) -> (Option<Text>, Option<Text>) {
 fn path(name: &Text, folder: &Path) -> Result<PathBuf, String> {
     let leaves = name.chars().any(|(c, author)| c == '/' && author == Author::Stranger)
         || (name.has_strangers() && name.as_str().contains(".."));
-    match leaves {
-        true => Err("the sender's text would lead out of the folder".into()),
-        false => Ok(folder.join(name.as_str().trim())),
+    if leaves {
+        return Err("the sender's text would lead out of the folder".into());
     }
+    Ok(folder.join(name.as_str().trim()))
 }
 
 /// Reads the file that an entry's output names.
@@ -122,7 +117,8 @@ pub fn read(name: &Text, folder: &Path) -> Result<TextFile, String> {
 impl Ruling {
     /// An error says why the entry's file of addresses could not be read.
     pub fn new(outcome: &Outcome<'_>, sender: &Person, site: &Site, folder: &Path) -> Result<Self, String> {
-        let (flags, (file, referral)) = (outcome.flags, arguments(outcome.flags, &outcome.text));
+        let flags = outcome.flags;
+        let (file, referral) = arguments(flags, &outcome.text);
         let mut honours = flags.intersects(HONOUR).then_some(true);
         if let Some(name) = file
             && !flags.intersects(REFUSE)
@@ -167,7 +163,7 @@ impl Ruling {
         }
     }
 
-    /// Whether the operator's entry lets the command go on, so that no default need be asked.
+    /// Whether the operator's entry lets the command go on, in which case the list's default action is skipped.
     pub fn honours(&self, command: &Command<'_>) -> bool {
         self.honours.unwrap_or(self.flags.intersects(ASKS_SOMEONE) && command.is_allowed_by_default())
     }
@@ -178,18 +174,19 @@ impl Ruling {
         if decision.denies {
             return;
         }
-        // PMDF's defaults are not for a list of Majordomo's, whose own have been applied. It has no PURGE/LIST.
+        // A list in Majordomo's dialect has had Majordomo's defaults applied, so PMDF's are not. The exception is
+        // PURGE/LIST, which Majordomo lacks.
         let is_majordomos =
             command.request.list.settings.dialect == ListDialect::Majordomo && command.keyword != "PURGELIST";
         if !self.honours.unwrap_or(decision.is_explicit || is_majordomos || command.is_allowed_by_default()) {
             decision.rule = rule;
             return decision.deny("The site does not give you this access.");
         }
-        if self.honours.is_some() && decision.rule.at.is_none() || self.flags.intersects(ASKS_SOMEONE) {
+        if (self.honours.is_some() && decision.rule.at.is_none()) || self.flags.intersects(ASKS_SOMEONE) {
             decision.rule = rule;
         }
         if self.flags.contains(CONFIRM) {
-            let asks_sender = self.flags.contains(ASK_SENDER) || !command.names_a_victim();
+            let asks_sender = self.flags.contains(ASK_SENDER) || !command.request.verb.form.names_a_victim();
             let (party, person) = if asks_sender {
                 (Party::Requester, &command.request.requester)
             } else {

@@ -16,6 +16,7 @@ use crate::message::mime::{MimeError, Part};
 use crate::message::{Field, Message, addresses};
 use crate::smtp::site::Site;
 use crate::system::clock::{DAY, Time};
+use crate::text::escape::clip;
 use crate::text::hex::hex;
 
 /// The most text that is read. A post with more counts as too long, so that padding hides nothing.
@@ -81,16 +82,14 @@ pub struct Poster<'a> {
 pub fn request<'a>(
     list: &'a List,
     message: &Message,
-    Poster { sender, author, dmarc, fails_dmarc, login, has_own_from }: Poster<'_>,
+    poster: Poster<'_>,
     site: &Site,
     now: Time,
 ) -> io::Result<(Request<'a>, Fingerprints)> {
+    let Poster { sender, author, dmarc, fails_dmarc, login, has_own_from } = poster;
     let victim = author.unwrap_or(sender);
     let requester = if sender.address.is_null() { victim } else { sender };
-    let summary = format!(
-        "post \"{}\"",
-        crate::text::escape::clip(message.field("Subject").map_or("", Field::decoded), 100)
-    );
+    let summary = format!("post \"{}\"", clip(message.field("Subject").map_or("", Field::decoded), 100));
     let mut request = Request::new(&verbs::POST, list, requester.clone(), victim.clone(), &summary);
     let variables = &mut request.variables;
     variables.set_flag("invalid_from", author.is_none());
@@ -116,13 +115,10 @@ fn set_length(variables: &mut Variables, name: &str, length: u64, limit: u64) {
 }
 
 fn measure_header(list: &List, message: &Message, site: &Site, variables: &mut Variables) {
-    let (settings, lengths) = (&list.settings, message.fields.iter().map(|field| field.bytes().len() as u64));
-    set_length(
-        variables,
-        "max_header_length",
-        lengths.clone().max().unwrap_or(0),
-        settings.max_header_line_length,
-    );
+    let settings = &list.settings;
+    let lengths = message.fields.iter().map(|field| field.bytes().len() as u64);
+    let longest = lengths.clone().max().unwrap_or(0);
+    set_length(variables, "max_header_length", longest, settings.max_header_line_length);
     set_length(variables, "total_header_length", lengths.sum(), settings.max_total_header_length);
     let addressed: Vec<_> = (message.fields.iter().filter(|field| field.is("To") || field.is("Cc")))
         .flat_map(|field| addresses::find_all(&field.unfolded()))

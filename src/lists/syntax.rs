@@ -21,10 +21,6 @@ impl Fault<'_> {
     pub fn in_file(self, file: &TextFile) -> Diagnostic {
         file.place_of(self.at).error(self.cause, self.cure)
     }
-
-    pub fn in_setting(self, place: Place) -> Diagnostic {
-        place.error(self.cause, self.cure)
-    }
 }
 
 /// The warning for a list that sets no `dialect`, when Majordomo would read `what` differently than we do.
@@ -66,8 +62,8 @@ impl<'a> Cursor<'a> {
     }
 
     pub fn take_while(&mut self, belongs: impl Fn(char) -> bool) -> &'a str {
-        let taken;
-        (taken, self.0) = self.0.split_at(self.0.find(|c| !belongs(c)).unwrap_or(self.0.len()));
+        let (taken, rest) = self.0.split_at(self.0.find(|c| !belongs(c)).unwrap_or(self.0.len()));
+        self.0 = rest;
         taken
     }
 

@@ -100,11 +100,11 @@ pub struct Schedule(Vec<(Days, u32)>);
 impl Schedule {
     pub fn parse(text: &str, dialect: ListDialect) -> Parsed<'_, Self> {
         let (mut entries, mut in_brackets) = (Vec::new(), false);
-        let parts_entries = |c| {
+        let is_separator = |c| {
             in_brackets = (in_brackets || c == '(') && c != ')';
             c == ',' && !in_brackets
         };
-        for written in text.split(parts_entries).map(str::trim) {
+        for written in text.split(is_separator).map(str::trim) {
             let entry = written.to_ascii_lowercase();
             let parsed = match entry.strip_suffix(')').and_then(|entry| entry.split_once('(')) {
                 _ if matches!(&*entry, "never" | "none") => Some((Days::All, 0)),

@@ -25,6 +25,12 @@ pub enum Form {
     ListSettingAddress,
 }
 
+impl Form {
+    pub fn names_a_victim(self) -> bool {
+        !matches!(self, Free | List)
+    }
+}
+
 /// Majordomo's "default action".
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fallback {
