@@ -49,14 +49,14 @@ pub struct Aliases(HashMap<String, Alias>);
 
 /// Names the syntax that marks an entry as a Messaging Server mailing list. `None` for an ordinary entry.
 fn list_form(key: &str, targets: &str) -> Option<&'static str> {
-    let is_file = |text: &str| text.starts_with('<') && !text.contains('>');
-    targets.split(',').map(str::trim).chain([key]).find_map(|target| match target {
-        _ if is_file(target) => Some("`<file`"),
-        _ if target.starts_with('[') && target.contains(']') => {
-            Some("a named parameter such as `[auth_list]`")
+    for target in targets.split(',').map(str::trim).chain([key]) {
+        if target.starts_with('<') && !target.contains('>') {
+            return Some("`<file`");
+        } else if target.starts_with('[') && target.contains(']') {
+            return Some("a named parameter such as `[auth_list]`");
         }
-        _ => None,
-    })
+    }
+    None
 }
 
 impl Aliases {
@@ -116,14 +116,10 @@ impl Aliases {
                     format!("this alias already stands at {}, which is the one that counts", first.at);
                 report.push(file.place_of(line).warning(cause, "remove one of them"));
             } else {
+                let passes_subaddress = after_colon.is_none();
                 aliases.insert(
                     key,
-                    Alias {
-                        targets,
-                        passes_subaddress: after_colon.is_none(),
-                        owner: None,
-                        at: file.location(number),
-                    },
+                    Alias { targets, passes_subaddress, owner: None, at: file.location(number) },
                 );
             }
         }
@@ -384,9 +380,9 @@ pub(super) fn targets(text: &str, is_aliases: bool) -> Vec<Target> {
         c == ',' || (c == ';' && !text.contains(['|', '/', ':'])) || (!is_aliases && c.is_whitespace())
     })
     .map(str::trim);
-    let items = items.flat_map(|item| match target(item) == Target::Opaque || item.contains(['<', '(']) {
-        true => vec![item],
-        false => split_unquoted(item, char::is_whitespace).collect(),
+    let items = items.flat_map(|item| {
+        let stays_whole = target(item) == Target::Opaque || item.contains(['<', '(']);
+        if stays_whole { vec![item] } else { split_unquoted(item, char::is_whitespace).collect() }
     });
     items.filter(|item| !item.is_empty()).map(target).collect()
 }

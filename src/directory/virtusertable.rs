@@ -68,12 +68,11 @@ impl VirtuserTable {
                 String::new(),
             ],
         };
-        let find = |(place, name): (usize, &String)| {
-            Some((place, self.0.get(&format!("{name}@{domain}").to_lowercase())?))
-        };
-        let (place, entry) = names.iter().enumerate().find_map(find)?;
+        let entry_for = |name: &String| self.0.get(&format!("{name}@{domain}").to_lowercase());
+        let (index, entry) =
+            names.iter().enumerate().find_map(|(index, name)| Some((index, entry_for(name)?)))?;
         let arguments =
-            if place == 0 { [local, "", ""] } else { [user, detail.get(1..).unwrap_or_default(), detail] };
+            if index == 0 { [local, "", ""] } else { [user, detail.get(1..).unwrap_or_default(), detail] };
         Some((entry, fill(&entry.value, arguments)))
     }
 
@@ -125,9 +124,9 @@ fn fill(value: &str, arguments: [&str; 3]) -> String {
     let mut filled = pieces.next().unwrap_or_default().to_owned();
     for piece in pieces {
         match piece.split_at_checked(1) {
-            Some((digit @ ("1" | "2" | "3"), rest)) => {
-                filled.extend([arguments[usize::from(digit.as_bytes()[0] - b'1')], rest])
-            }
+            Some(("1", rest)) => filled.extend([arguments[0], rest]),
+            Some(("2", rest)) => filled.extend([arguments[1], rest]),
+            Some(("3", rest)) => filled.extend([arguments[2], rest]),
             _ => filled.extend(["%", piece]),
         }
     }

@@ -93,11 +93,8 @@ impl Run<'_> {
             let mut line = [field.name(), b":", field.raw_value().trim_ascii_end()].concat();
             line.retain(|&byte| byte != b'\r');
             line.truncate(FIELD_LIMIT);
-            self.check_line(
-                Use::Header,
-                if MIME_FIELDS.iter().any(|name| field.is(name)) { for_mime } else { others },
-                &line,
-            )
+            let tables = if MIME_FIELDS.iter().any(|name| field.is(name)) { for_mime } else { others };
+            self.check_line(Use::Header, tables, &line)
         })
     }
 
@@ -131,16 +128,17 @@ impl Run<'_> {
             } else {
                 [&part.preamble, &part.epilogue]
             };
-            for range in own.into_iter().filter(|_| !settings.body_checks.is_empty()) {
+            if settings.body_checks.is_empty() {
+                continue;
+            }
+            for range in own {
                 let text = message.raw(part, range.clone()).front(BODY_LIMIT)?;
-                let lines =
-                    text.split(|&byte| byte == b'\n').map(|line| line.strip_suffix(b"\r").unwrap_or(line));
-                if lines
-                    .filter(|line| !line.is_empty())
-                    .try_for_each(|line| self.check_line(Use::Body, &settings.body_checks, line))
-                    .is_break()
-                {
-                    return Ok(());
+                for line in text.split(|&byte| byte == b'\n') {
+                    let line = line.strip_suffix(b"\r").unwrap_or(line);
+                    if !line.is_empty() && self.check_line(Use::Body, &settings.body_checks, line).is_break()
+                    {
+                        return Ok(());
+                    }
                 }
             }
         }

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use super::action::Action;
 use super::list::{Step, Subject, words};
-use super::load::Restrictions;
+use super::load::{List, Restrictions};
 use super::originals::Use;
 use super::outcome::{Outcome, TOO_MANY_STEPS, reply};
 use super::table::{Found, Table, Unknown};
@@ -45,6 +45,7 @@ struct Run<'a> {
     arrival: Arrival<'a>,
     recipient: &'a Address,
     outcome: Outcome,
+    /// The reply of the first DEFER_IF_PERMIT, which is given if no list refuses or discards.
     if_permitted: Option<(Reply, Location)>,
     /// Whether Postfix has already applied its own lists to this recipient. In a rehearsal it has not.
     is_after_postfix: bool,
@@ -55,7 +56,7 @@ struct Run<'a> {
 }
 
 impl Restrictions {
-    fn lists_for(&self, arrival: Arrival<'_>) -> &[super::load::List] {
+    fn lists_for(&self, arrival: Arrival<'_>) -> &[List] {
         let is_excepted = arrival.mta_port.is_some_and(|port| self.settings.except_ports.contains(&port));
         if is_excepted { &[] } else { &self.lists }
     }
@@ -90,7 +91,7 @@ impl Restrictions {
 
     /// Finds the first line for this host in the lists' client tables, and returns its location if it permits the host.
     pub fn allowing(&self, arrival: Arrival<'_>) -> Option<Location> {
-        let tables = self.lists_for(arrival).iter().flat_map(|list| {
+        let mut tables = self.lists_for(arrival).iter().flat_map(|list| {
             list.steps.iter().filter_map(|step| match step {
                 Step::Look(subject, name) if subject.unwrap_or(list.subject) == Subject::Client => {
                     self.tables.get(name)
@@ -98,7 +99,7 @@ impl Restrictions {
                 _ => None,
             })
         });
-        let found = tables.filter_map(|table| self.find_client(table, arrival)).next()?;
+        let found = tables.find_map(|table| self.find_client(table, arrival))?;
         let action = found.action.ok()?;
         (Action::parse(&action) == Action::Permit || action.eq_ignore_ascii_case("permit"))
             .then_some(found.at)
@@ -129,7 +130,8 @@ impl Run<'_> {
         }
         // `ann%example.org@localhost` is looked up as the address that it leads to.
         let address = self.site.mailbox(address).address;
-        let (local, (user, _)) = (address.local(), self.site.split_subaddress(address.local()));
+        let local = address.local();
+        let (user, _) = self.site.split_subaddress(local);
         let domain = if address.domain().is_empty() { &self.site.primary } else { address.domain() };
         // Postfix has put an address in lower case before any pattern sees it.
         let [whole, plain, any_local, any_user] = [(local, domain), (user, domain), (local, ""), (user, "")]
@@ -173,7 +175,8 @@ impl Run<'_> {
     }
 
     fn steps(&mut self, steps: &[Step], subject: Subject, at: &Location, depth: usize) -> Flow {
-        let (all, permit_if) = (self.restrictions, |holds| if holds { Flow::EndOfList } else { Flow::Next });
+        let all = self.restrictions;
+        let permit_if = |holds| if holds { Flow::EndOfList } else { Flow::Next };
         for step in steps {
             let flow = match step {
                 _ if depth > MAX_DEPTH => self.refuse(Reply::local_problem(), at),
@@ -217,7 +220,8 @@ impl Run<'_> {
             self.outcome.could_not_finish(at, TOO_MANY_STEPS);
             return Flow::EndOfAll;
         }
-        let (Ok(action), all) = (action, self.restrictions) else { return Flow::EndOfList };
+        let Ok(action) = action else { return Flow::EndOfList };
+        let all = self.restrictions;
         self.outcome.steps.push((at.clone(), action.clone()));
         let denial = |code, text| self.reply(subject, code, "5.7.1", text, "Access denied");
         match Action::parse(&action) {

@@ -22,7 +22,9 @@ pub struct TableName<'a> {
 impl<'a> TableName<'a> {
     pub fn parse(text: &'a str) -> Option<Self> {
         let (type_name, path) = text.strip_prefix("proxy:").unwrap_or(text).split_once(':')?;
-        Some(Self { type_name, kind: Kind::named(type_name)?, path }).filter(|_| !path.starts_with('{'))
+        let kind = Kind::named(type_name)?;
+        // A table in braces is written inline, and has no file.
+        if path.starts_with('{') { None } else { Some(Self { type_name, kind, path }) }
     }
 }
 

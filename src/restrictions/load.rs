@@ -48,11 +48,19 @@ fn warn_of_step(text: &str, step: &Step, place: &dyn Fn() -> Place, report: &mut
     report.push(place().warning(cause, "keep it in main.cf"));
 }
 
+/// The names of the tables of all header and body checks.
+fn content_tables(settings: &RestrictionsSection) -> impl Iterator<Item = &String> {
+    let for_parts = settings.mime_header_checks.iter().chain(&settings.nested_header_checks).flatten();
+    settings.header_checks.iter().chain(for_parts).chain(&settings.body_checks)
+}
+
 impl Restrictions {
     pub fn load(config: &Config, loader: &mut Loader) -> Self {
         let settings = &config.restrictions;
         let mut all = Self { settings: settings.clone(), ..Self::default() };
-        if let Some(postfix) = config.postfix.as_ref().filter(|_| settings.postfix_first) {
+        if settings.postfix_first
+            && let Some(postfix) = &config.postfix
+        {
             all.originals = Originals::in_main_cf(postfix);
         }
         for (key, subject, texts) in [
@@ -73,8 +81,7 @@ impl Restrictions {
                 all.load_steps(texts, &config.place(&["restrictions", "classes", name]), config, loader);
             all.classes.insert(name.clone(), steps);
         }
-        let for_parts = settings.mime_header_checks.iter().chain(&settings.nested_header_checks).flatten();
-        for name in settings.header_checks.iter().chain(for_parts).chain(&settings.body_checks) {
+        for name in content_tables(settings) {
             if TableName::parse(name).is_none() {
                 let cause = format!("`{name}` is no table that sievegate can read");
                 loader
@@ -87,11 +94,8 @@ impl Restrictions {
             [("reject_code", settings.reject_code, 400..600), ("defer_code", settings.defer_code, 400..500)]
         {
             if !class.contains(&code) {
-                loader.report.push(
-                    config
-                        .place(&["restrictions", key])
-                        .error("this is not such a reply's code", "remove this line"),
-                );
+                let place = config.place(&["restrictions", key]);
+                loader.report.push(place.error("this is not such a reply's code", "remove this line"));
             }
         }
         for (spared, paths) in [
@@ -99,15 +103,15 @@ impl Restrictions {
             (&mut all.spared_recipients, &settings.postgrey_recipients),
         ] {
             for path in paths {
-                config
-                    .read(Some(path), TABLE_LIMIT, loader)
-                    .inspect(|file| spared.add(file, &mut loader.report));
+                if let Some(file) = config.read(Some(path), TABLE_LIMIT, loader) {
+                    spared.add(&file, &mut loader.report);
+                }
             }
         }
         all
     }
 
-    pub(super) fn step(&self, text: &str) -> Step {
+    fn step(&self, text: &str) -> Step {
         Step::parse(text, |name| self.settings.classes.contains_key(name))
     }
 
@@ -131,18 +135,18 @@ impl Restrictions {
     }
 
     fn load_table(&mut self, name: &str, used_for: Use, config: &Config, loader: &mut Loader) {
-        let Some(TableName { kind, path, .. }) =
-            TableName::parse(name).filter(|_| !self.tables.contains_key(name))
-        else {
+        if self.tables.contains_key(name) {
             return;
-        };
+        }
+        let Some(TableName { kind, path, .. }) = TableName::parse(name) else { return };
         let Some(file) = config.read(Some(&FilePath(path.into())), TABLE_LIMIT, loader) else { return };
         let table = Table::parse(&file, kind, &mut loader.report, |action, place, report| {
             let word = match (action, used_for) {
                 (Action::Restrictions(list), Use::Access) => {
-                    return words(list)
-                        .iter()
-                        .for_each(|text| warn_of_step(text, &self.step_in_table(text), place, report));
+                    for text in words(list) {
+                        warn_of_step(&text, &self.step_in_table(&text), place, report);
+                    }
+                    return;
                 }
                 (Action::LeftToPostfix(word), _) => word,
                 (Action::Prepend(_), Use::Content) => "PREPEND",
@@ -164,7 +168,10 @@ impl Restrictions {
     /// Parses a restriction that a table gives as its result. Postfix lets a table name another table only through a
     /// class, so a direct look-up is left to Postfix.
     pub(super) fn step_in_table(&self, text: &str) -> Step {
-        Some(self.step(text)).filter(|step| !matches!(step, Step::Look(..))).unwrap_or(Step::MayPermit)
+        match self.step(text) {
+            Step::Look(..) => Step::MayPermit,
+            step => step,
+        }
     }
 
     pub fn checks_recipients(&self) -> bool {
@@ -172,8 +179,6 @@ impl Restrictions {
     }
 
     pub fn checks_content(&self) -> bool {
-        let settings = &self.settings;
-        let for_parts = settings.mime_header_checks.iter().chain(&settings.nested_header_checks).flatten();
-        settings.header_checks.iter().chain(for_parts).chain(&settings.body_checks).next().is_some()
+        content_tables(&self.settings).next().is_some()
     }
 }

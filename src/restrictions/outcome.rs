@@ -1,7 +1,7 @@
 //! What the restrictions have said of a recipient or a message.
 
 use crate::message::Field;
-use crate::smtp::reply::Reply;
+use crate::smtp::reply::{Reply, Status};
 use crate::system::metrics::{LookupKind, lookup_failed};
 use crate::text::diagnostic::Location;
 
@@ -20,7 +20,7 @@ pub struct Outcome {
 }
 
 impl Outcome {
-    /// Defers the mail, since the rule `at` could not be finished and so has not said "no".
+    /// Defers the mail because the rule `at` could not be finished, so that we cannot tell whether it matches.
     pub(super) fn could_not_finish(&mut self, at: Location, why: &str) {
         lookup_failed(LookupKind::Pattern, &at.to_string(), why);
         self.steps.push((at.clone(), format!("could not tell: {why}")));
@@ -32,7 +32,7 @@ impl Outcome {
 /// and the rest. `usual_status` and `usual_text` fill in what `text` lacks.
 pub(super) fn reply(code: u16, usual_status: &str, start: &str, text: &str, usual_text: &str) -> Reply {
     let (first, rest) = text.split_once(' ').unwrap_or((text, ""));
-    let is_status = first.parse::<crate::smtp::reply::Status>().is_ok();
+    let is_status = first.parse::<Status>().is_ok();
     let (status, text) = if is_status { (first, rest.trim()) } else { (usual_status, text) };
     let text = if text.is_empty() { usual_text } else { text };
     Reply::from_coded_text(&format!("{code} {status} {start}{text}")).unwrap_or_else(Reply::local_problem)

@@ -8,6 +8,7 @@ use crate::pattern::postfix::{self, Syntax};
 use crate::pattern::{Backtracking, Haystack};
 use crate::text::diagnostic::Report;
 use crate::text::file::TextFile;
+use crate::text::names::is_at_or_below;
 
 enum Exemption {
     Pattern(Backtracking),
@@ -54,9 +55,7 @@ impl Spared {
             // A search that cannot finish spares nobody, which at worst delays the mail.
             Exemption::Pattern(regex) => regex.is_match(&Haystack::new(name.as_bytes())) == Ok(true),
             Exemption::Network(network) => ip.is_some_and(|ip| network.contains(&ip)),
-            Exemption::Domain(own) => {
-                domain.strip_suffix(own).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
-            }
+            Exemption::Domain(own) => is_at_or_below(domain, own),
             Exemption::Address(user, own) => {
                 [local, local.split('+').next().unwrap_or(local)].contains(&&**user)
                     && (own.is_empty() || own == domain)

@@ -122,7 +122,7 @@ impl Ldap {
                 self.remember(key, started, answer.into())
             }
         };
-        Some(answer).filter(|answer| !answer.entries.is_empty()).into()
+        if answer.entries.is_empty() { Lookup::Missing } else { Lookup::Found(answer) }
     }
 
     fn remember(&self, key: String, at: Instant, answer: Arc<Answer>) -> Arc<Answer> {
@@ -162,7 +162,9 @@ impl Ldap {
         freshness: Freshness,
     ) -> Lookup<LdapEntry> {
         self.about(&self.settings.user_filter, mailbox, attributes, freshness).await.and_then(|answer| {
-            if let ([entry], false) = (&answer.entries[..], answer.is_cut) {
+            if !answer.is_cut
+                && let [entry] = &answer.entries[..]
+            {
                 return Lookup::Found(entry.clone());
             }
             let names: Vec<_> = answer.entries.iter().take(5).map(|entry| &*entry.dn).collect();
@@ -189,9 +191,10 @@ impl Ldap {
                 lookup_failed(LookupKind::Ldap, mailbox.key().as_str(), why);
                 targets.push(Target::Opaque);
             }
-            (!targets.is_empty())
-                .then(|| Alias { targets, passes_subaddress: true, owner: None, at: self.at.clone() })
-                .into()
+            if targets.is_empty() {
+                return Lookup::Missing;
+            }
+            Lookup::Found(Alias { targets, passes_subaddress: true, owner: None, at: self.at.clone() })
         })
     }
 
@@ -231,12 +234,8 @@ impl Ldap {
         if matches!(found, Lookup::Missing) {
             let labels = mailbox.domain.split('.').map(|label| format!("dc={}", ldap3::dn_escape(label)));
             let root = Some(domain_root.as_ref().unwrap_or(base).clone()).filter(|root| !root.is_empty());
-            let query = Query {
-                base: labels.chain(root).collect::<Vec<_>>().join(","),
-                scope: Scope::Base,
-                filter: "(objectClass=*)".into(),
-                attributes: vec![domain_attribute.clone()],
-            };
+            let dn = labels.chain(root).collect::<Vec<_>>().join(",");
+            let query = Query::for_entry(dn, vec![domain_attribute.clone()]);
             found = self.search(query, Freshness::Cached).await;
         }
         found.and_then(|answer| {
@@ -259,17 +258,16 @@ impl Ldap {
         else {
             return Lookup::Missing;
         };
-        let is_on =
-            |user: &LdapEntry| user.text(switch).is_some_and(|value| value.eq_ignore_ascii_case("yes"));
-        let user = self.user(mailbox, &[switch, reference], Freshness::Cached).await;
-        let base = match user
-            .and_then(|user| if is_on(&user) { user.text(reference).into() } else { Lookup::Missing })
-        {
-            Lookup::Found(dn) => dn,
-            other => return other.map(String::into_bytes),
+        let user = match self.user(mailbox, &[switch, reference], Freshness::Cached).await {
+            Lookup::Found(user) => user,
+            Lookup::Missing => return Lookup::Missing,
+            Lookup::CouldNotTell(why) => return Lookup::CouldNotTell(why),
         };
-        let attributes = vec![household_filter.clone(), household_owner.clone()];
-        let query = Query { base, scope: Scope::Base, filter: "(objectClass=*)".into(), attributes };
+        if !user.text(switch).is_some_and(|value| value.eq_ignore_ascii_case("yes")) {
+            return Lookup::Missing;
+        }
+        let Some(dn) = user.text(reference) else { return Lookup::Missing };
+        let query = Query::for_entry(dn, vec![household_filter.clone(), household_owner.clone()]);
         self.search(query, Freshness::Cached).await.and_then(|head| {
             head.entries[0].text(household_owner).and(self.script(&head.entries[0], household_filter)).into()
         })
@@ -280,7 +278,8 @@ impl Ldap {
         let user = match self.user(mailbox, &["1.1"], Freshness::Fresh).await {
             // With no password a bind is anonymous, and succeeds (RFC 4513 §5.1.2).
             Lookup::Found(user) if !password.is_empty() => user,
-            other => return other.and_then(|_| Lookup::Missing),
+            Lookup::Found(_) | Lookup::Missing => return Lookup::Missing,
+            Lookup::CouldNotTell(why) => return Lookup::CouldNotTell(why),
         };
         match self.servers.bind(&user.dn, password).await {
             Ok(()) => Lookup::Found(()),

@@ -25,6 +25,13 @@ pub struct Query {
     pub attributes: Vec<String>,
 }
 
+impl Query {
+    /// Reads these attributes of the one entry `dn`.
+    pub(super) fn for_entry(dn: String, attributes: Vec<String>) -> Self {
+        Self { base: dn, scope: Scope::Base, filter: "(objectClass=*)".into(), attributes }
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Answer {
     pub entries: Vec<LdapEntry>,
@@ -134,9 +141,9 @@ fn next_range(description: &str) -> Option<String> {
 async fn all_ranges(connection: &mut Ldap, dn: &str, mut pieces: BTreeMap<String, Values>) -> Result<Values> {
     let mut all = Vec::new();
     while let Some((description, values)) = pieces.pop_first() {
-        let next = next_range(&description).filter(|_| !values.is_empty() && all.len() < MOST);
+        let may_go_on = !values.is_empty() && all.len() < MOST;
         all.extend(values);
-        if let Some(next) = next {
+        if may_go_on && let Some(next) = next_range(&description) {
             pieces.extend(read(connection, dn, &next).await?);
         }
     }

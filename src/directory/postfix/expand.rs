@@ -60,7 +60,7 @@ pub async fn address_of_its_own(postfix: &Postfix, site: &Site, address: &Addres
         Err(Unfollowed::Runaway) => Ok(None),
         Err(Unfollowed::Failed(failure)) => Err(failure),
     };
-    result.map_or_else(|failure| Lookup::CouldNotTell(failure.0), Lookup::from)
+    result.into()
 }
 
 type Members = Result<Vec<Member>, Unfollowed>;
@@ -88,7 +88,8 @@ struct FoundAlias {
 }
 
 impl Walk<'_> {
-    /// What comes of a recipient that enters the queue. `sender` is set by an `owner-` alias.
+    /// The members that `address` leads to when it enters the queue, where the rewriting tables apply.
+    /// `sender` is set by an `owner-` alias.
     async fn queue(&mut self, address: &Address, sender: Option<Address>) -> Members {
         let (site, stays) = (self.rewriter.site, self.stays);
         let stays = |address: &Address| stays(&site.mailbox(address));
@@ -110,16 +111,16 @@ impl Walk<'_> {
             if indexes.contains(&index) && indexes.len() >= sharing.len() {
                 let inner = InnerAlias { address: address.clone(), sender: sender.clone() };
                 for index in indexes {
-                    members[index]
-                        .iter_mut()
-                        .for_each(|member| member.path.inner_alias = Some(inner.clone()));
+                    for member in &mut members[index] {
+                        member.path.inner_alias = Some(inner.clone());
+                    }
                 }
             }
         }
         Ok(members.concat())
     }
 
-    /// What comes of a recipient that leaves the queue.
+    /// The members that `address` leads to when it leaves the queue, where only aliases(5) still applies.
     fn deliver(&mut self, address: Address, sender: Option<Address>) -> BoxFuture<'_, Members> {
         Box::pin(async move {
             self.steps += 1;
@@ -211,12 +212,12 @@ impl Walk<'_> {
 
     /// local(8) looks for an entry with the subaddress, and then without.
     async fn entries(&self, local: &str) -> Result<Vec<FoundAlias>, CouldNotTell> {
-        let mut names = vec![fold_case(local), fold_case(self.rewriter.user_and_suffix(local).0)];
+        let (user, suffix) = self.rewriter.user_and_suffix(local);
+        let mut names = vec![fold_case(local), fold_case(user)];
         names.dedup();
         let keys: Vec<_> = names.iter().cloned().map(Key::Whole).collect();
         let values = self.rewriter.postfix.local_aliases.values(&keys).await?;
-        let unmatched = ["", self.rewriter.user_and_suffix(local).1];
-        let found = names.into_iter().zip(values).zip(unmatched);
+        let found = names.into_iter().zip(values).zip(["", suffix]);
         Ok(found
             .filter_map(|((name, value), unmatched)| {
                 Some(FoundAlias { name, value: value?, unmatched: unmatched.into() })

@@ -10,6 +10,7 @@ use crate::directory::expansion::{MAX_DEPTH, MAX_MEMBERS};
 use crate::smtp::address::Address;
 use crate::smtp::site::Site;
 use crate::system::lookup::CouldNotTell;
+use crate::text::names::is_at_or_below;
 
 /// Postfix refuses a longer address from a table.
 const LONGEST_ADDRESS: usize = 1000;
@@ -86,11 +87,8 @@ impl Rewriter<'_> {
         const MAX_ROUNDS: usize = 10;
         for tables in &self.postfix.canonical {
             for _ in 0..MAX_ROUNDS {
-                match self
-                    .look_up(tables, "canonical", &address)
-                    .await?
-                    .and_then(|results| results.into_iter().next())
-                {
+                let results = self.look_up(tables, "canonical", &address).await?.unwrap_or_default();
+                match results.into_iter().next() {
                     Some(result) if result.folded() != address.folded() => address = result,
                     _ => break,
                 }
@@ -111,7 +109,7 @@ impl Rewriter<'_> {
         let domain = address.domain().to_lowercase();
         for item in settings.domain_items("masquerade_domains") {
             let parent = item.text.to_lowercase();
-            if domain == parent || domain.ends_with(&format!(".{parent}")) {
+            if is_at_or_below(&domain, &parent) {
                 return if item.excludes { address } else { Address::new(address.local(), &parent) };
             }
         }

@@ -53,7 +53,7 @@ impl Postfix {
         self.class(domain).await.into()
     }
 
-    pub(super) async fn class(&self, domain: &str) -> Result<Option<DomainClass>, CouldNotTell> {
+    async fn class(&self, domain: &str) -> Result<Option<DomainClass>, CouldNotTell> {
         if self.is_destination(domain).await? {
             return Ok(Some(DomainClass::Host));
         }

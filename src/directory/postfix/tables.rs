@@ -50,7 +50,7 @@ struct Edition {
     can_change_unseen: bool,
     answers: Mutex<Cache<Key, (Instant, Option<String>)>>,
     all: Postmap,
-    /// The tables that do not hold patterns, unless those are all.
+    /// Asks only the tables that do not hold patterns. `None` if no table holds any, so that `all` serves.
     fixed: Option<Postmap>,
 }
 
