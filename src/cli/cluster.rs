@@ -50,12 +50,13 @@ pub async fn run(config: &Path, command: Cluster, form: Form) -> Result<()> {
     match command {
         Cluster::List if form == Form::Json => {
             let all = stores.shared_lists().all().await?;
-            let shown = all.iter().map(|(list, entry)| serde_json::json!({ "list": list.0, "entry": entry }));
+            let shown =
+                all.iter().map(|(list, entry)| serde_json::json!({ "list": list.name(), "entry": entry }));
             print_json(&shown.collect::<Vec<_>>())?
         }
         Cluster::List => {
             for (list, entry) in stores.shared_lists().all().await? {
-                say!("{} {entry}", list.0)?;
+                say!("{} {entry}", list.name())?;
             }
         }
         Cluster::Add { list, entry } => stores.shared_lists().set(list, &entry, true, &actor).await?,

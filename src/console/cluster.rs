@@ -25,11 +25,12 @@ async fn page(user: &User, typed: Option<&Edit>, result: Outcome) -> Page {
     }
     let entries = user.stores().shared_lists().all().await?;
     let rows = entries.iter().take(MAX_ROWS).map(|(list, entry)| {
-        let button = html! { (hidden("list", list.0)) button.quiet name="remove" value=(entry) { "Remove" } };
-        [text(list.0), html! { code { (entry) } }, user.form("", button)]
+        let button =
+            html! { (hidden("list", list.name())) button.quiet name="remove" value=(entry) { "Remove" } };
+        [text(list.name()), html! { code { (entry) } }, user.form("", button)]
     });
     let fields = html! { div.row {
-        (choice("List", "list", typed.map_or("", |typed| &typed.list), SharedList::NAMES.map(|name| (name, name))))
+        (choice("List", "list", typed.map_or("", |typed| &typed.list), SharedList::ALL.map(|list| (list.name(), list.name()))))
         (input("Entry", "entry", typed.and_then(|typed| typed.entry.as_deref()).unwrap_or_default())) button { "Add" }
     } };
     let content = html! {

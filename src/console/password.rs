@@ -11,9 +11,9 @@ use super::login::{Credentials, begin_login, login_page};
 use super::page::{Outcome, outcome, secret, sentence};
 use super::roles::User;
 use super::visit::Visit;
+use crate::outbox::notice::Composer;
 use crate::service::accounts::{Purpose, password_rules};
 use crate::service::audit::Actor;
-use crate::service::notice_to_user;
 use crate::smtp::site::Mailbox;
 use crate::state::{Quota, Space, client_key};
 use crate::system::clock::{HOUR, Time};
@@ -117,7 +117,7 @@ async fn mail_link(visit: &Visit, name: &str) -> anyhow::Result<()> {
          {url}/recover/{token}\n\nIf it was not, you need do nothing.\n",
         visit.client.address
     );
-    let copy = notice_to_user(site, to, "Your new password", &text, "a recovery link", now);
+    let copy = Composer { site, now }.of_postmaster(&to, "Your new password", &text, "a recovery link");
     visit.stores().spool.commit(vec![copy], now).await?;
     visit.stores().outbox.wake();
     tracing::info!(account = %mailbox, client = %visit.client.address, "recovery link sent");

@@ -75,7 +75,7 @@ impl<'a> Scanner<'a> {
                     self.open.text.push(c.to_ascii_uppercase());
                 }
             }
-            '０'..='９' => self.open.text.extend(char::from_digit(u32::from(c) - u32::from('０'), 10)),
+            '０'..='９' => self.take(char::from(b'0' + (u32::from(c) - u32::from('０')) as u8)),
             // A `>` starts each quoted line. U+FFFD is what a no-break space in an unknown character set becomes.
             _ if c.is_whitespace() || matches!(c, '.' | '>' | '-' | '\u{2010}'..='\u{2015}' | '\u{FFFD}') => {
                 let follows_dot = c == '.' && !self.open.text.is_empty();
@@ -249,6 +249,15 @@ mod tests {
         ] {
             assert_eq!(count(text), expected, "{text}");
         }
+    }
+
+    #[test]
+    fn full_width_digits_are_read_like_others() {
+        assert_eq!(count("４１１１ １１１１ １１１１ １１１１"), (1, 0));
+        let mut found = Numbers::default();
+        let mut scanner = Scanner::new(&mut found);
+        scanner.read(&"１".repeat(1000));
+        assert_eq!(scanner.open.text.len(), LONGEST_GROUP + 1);
     }
 
     /// Run with `--nocapture` to see the figures in docs/rules.md.

@@ -1,5 +1,7 @@
 //! The messages that we write about other messages.
 
+use std::sync::Arc;
+
 use crate::message::CaptureFormat;
 use crate::message::body::crlf;
 use crate::message::compose::{Entity, opening_fields};
@@ -9,7 +11,7 @@ use crate::smtp::address::Address;
 use crate::smtp::envelope::{MailFrom, Parameters, RcptTo};
 use crate::smtp::reply::Reply;
 use crate::smtp::site::Site;
-use crate::spool::Envelope;
+use crate::spool::{Envelope, NewCopy};
 use crate::system::clock::Time;
 use crate::text::escape::clip;
 
@@ -51,6 +53,14 @@ pub enum Fate {
 }
 
 impl Composer<'_> {
+    /// A plain text from the postmaster. `note` says what it is, for listings of the outbox.
+    pub fn of_postmaster(&self, to: &Address, subject: &str, text: &str, note: &str) -> NewCopy {
+        let fields = self.fields(&self.site.postmaster().text(), &to.text(), subject, "auto-generated");
+        let mail = Arc::new(Entity::text(text).into_mail(fields));
+        let envelope = notice_envelope(to, &mail);
+        NewCopy::notice(mail, envelope, note)
+    }
+
     /// `auto_submitted` is the value of that field (RFC 3834 §5).
     pub fn fields(&self, from: &str, to: &str, subject: &str, auto_submitted: &str) -> Vec<Field> {
         let mut fields = opening_fields(from, to, clip(subject, 900), &self.site.hostname, self.now);

@@ -2,10 +2,7 @@
 //!
 //! These reports name no subject and quote no content, because they are signed as the site's own mail.
 
-use std::sync::Arc;
-
-use super::notice::{Composer, notice_envelope};
-use crate::message::compose::Entity;
+use super::notice::Composer;
 use crate::smtp::site::{MailboxKey, Site};
 use crate::spool::{CopyKind, Failures, NewCopy};
 use crate::system::clock::Time;
@@ -45,11 +42,7 @@ pub fn suspension_report(site: &Site, login: &MailboxKey, reason: &str, now: Tim
 }
 
 pub fn to_postmaster(site: &Site, subject: &str, text: &str, now: Time) -> NewCopy {
-    let postmaster = site.postmaster();
-    let fields =
-        Composer { site, now }.fields(&postmaster.text(), &postmaster.text(), subject, "auto-generated");
-    let mail = Arc::new(Entity::text(text).into_mail(fields));
-    let envelope = notice_envelope(&postmaster, &mail);
-    let copy = NewCopy::notice(mail, envelope, "a report to the postmaster");
+    let copy =
+        Composer { site, now }.of_postmaster(&site.postmaster(), subject, text, "a report to the postmaster");
     NewCopy { kind: CopyKind::Report, ..copy }
 }

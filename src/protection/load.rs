@@ -108,7 +108,9 @@ impl Protection {
     }
 
     fn lint(&self, config: &Config, loader: &mut Loader) {
-        let (settings, lists) = (&self.settings, &self.lists);
+        let settings = &self.settings;
+        // The cluster's lists count like the node's own.
+        let in_any = |has: fn(&Lists) -> bool| has(&self.lists) || self.shared.as_ref().is_some_and(has);
         let mut warn = |key: &[&str], cause: &str, cure: &str| {
             loader.report.push(config.place(&[&["protection"], key].concat()).warning(cause, cure))
         };
@@ -127,8 +129,7 @@ impl Protection {
             );
         }
         if settings.logins == Who::Clients
-            && lists.clients.is_empty()
-            && lists.client_names.is_empty()
+            && !in_any(|lists| !lists.clients.is_empty() || !lists.client_names.is_empty())
             && !settings.lan_is_client
         {
             warn(&["logins"], "there are no clients, so every login is refused", "set `clients`");
@@ -197,7 +198,11 @@ impl Protection {
                 Check::SenderDomain => settings.sender_domain,
                 Check::ReverseConnect => settings.reverse_connect,
                 Check::SpamTrap => !self.traps.is_empty() || !self.routes.is_empty(),
-                Check::Blacklist => settings.blacklist.is_some() || lists.uses_dns() || self.blocks_clients(),
+                Check::Blacklist => {
+                    settings.blacklist.is_some()
+                        || in_any(|lists| !lists.blacklist.is_empty() || lists.uses_dns())
+                        || self.blocks_clients()
+                }
                 Check::Relay => settings.relay == Who::Clients || !self.relay_barred.is_empty(),
                 Check::Greylist => settings.greylist,
                 Check::Rate => {
@@ -208,7 +213,9 @@ impl Protection {
                 Check::OwnFrom => settings.own_from,
                 Check::Impersonation => !settings.protected_names.is_empty(),
                 Check::Lookalike => settings.lookalike_domains,
-                Check::Banned => !lists.banned_headers.is_empty() || !lists.banned_body_lines.is_empty(),
+                Check::Banned => {
+                    in_any(|lists| !lists.banned_headers.is_empty() || !lists.banned_body_lines.is_empty())
+                }
                 Check::BannedAttachments | Check::UnlistedArchive => !settings.banned_attachments.is_empty(),
                 Check::DmarcFail
                 | Check::DmarcQuarantine

@@ -8,43 +8,44 @@ use super::address_list::parse_entry;
 use super::{AddressList, Lists};
 use crate::config::{Config, DnsList, ProtectionSection};
 use crate::text::file::{Loader, TABLE_LIMIT, TextFile};
+use crate::text::named_enum;
 
 const FIRST_LINE: &str = "# The cluster-wide lists, format 1. Change them with `sievegate cluster`.";
 
-/// A cluster-wide list, named like the key of `[protection]` that it extends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct SharedList(pub &'static str);
+named_enum! {
+    /// A cluster-wide list, named like the key of `[protection]` that it extends.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub enum SharedList {
+        Clients = "clients",
+        WhiteHoles = "white_holes",
+        Blacklist = "blacklist",
+        ClientNames = "client_names",
+        WhiteHoleNames = "white_hole_names",
+        BlacklistNames = "blacklist_names",
+        Dnswl = "dnswl",
+        Rbl = "rbl",
+        BannedHeaders = "banned_headers",
+        BannedBodyLines = "banned_body_lines",
+    }
+}
 
 impl FromStr for SharedList {
     type Err = String;
 
     fn from_str(name: &str) -> Result<Self, String> {
-        let known = Self::NAMES.into_iter().find(|known| *known == name.replace('-', "_"));
-        known.map(Self).ok_or_else(|| format!("there is no such list; use {}", Self::NAMES.join(", ")))
+        Self::named(&name.replace('-', "_"))
+            .ok_or_else(|| format!("there is no such list; use {}", Self::ALL.map(Self::name).join(", ")))
     }
 }
 
 impl SharedList {
-    pub const NAMES: [&str; 10] = [
-        "clients",
-        "white_holes",
-        "blacklist",
-        "client_names",
-        "white_hole_names",
-        "blacklist_names",
-        "dnswl",
-        "rbl",
-        "banned_headers",
-        "banned_body_lines",
-    ];
-
     pub fn check(self, entry: &str) -> Result<(), String> {
-        match self.0 {
+        match self {
             _ if entry.trim().is_empty() || entry.len() > 1000 || entry.contains(char::is_control) => {
                 Err("an entry is one line of 1 to 1,000 bytes".into())
             }
-            "clients" | "white_holes" | "blacklist" => parse_entry(entry).map(drop),
-            "dnswl" | "rbl" => entry.parse::<DnsList>().map(drop),
+            Self::Clients | Self::WhiteHoles | Self::Blacklist => parse_entry(entry).map(drop),
+            Self::Dnswl | Self::Rbl => entry.parse::<DnsList>().map(drop),
             _ => Ok(()),
         }
     }
@@ -56,7 +57,9 @@ pub fn copy_path(config: &Config) -> PathBuf {
 
 /// The text of a node's copy.
 pub fn copy_text(entries: &[(SharedList, String)]) -> String {
-    entries.iter().fold(format!("{FIRST_LINE}\n"), |text, (list, entry)| text + list.0 + " " + entry + "\n")
+    entries
+        .iter()
+        .fold(format!("{FIRST_LINE}\n"), |text, (list, entry)| text + list.name() + " " + entry + "\n")
 }
 
 /// `None` if there are no entries.
@@ -70,8 +73,9 @@ pub(super) fn load(config: &Config, loader: &mut Loader) -> Option<Lists> {
     if file.lines().nth(1).is_none_or(|(_, line)| line.is_empty()) {
         return None;
     }
-    let lines =
-        |list: &'static str| file.lines().map(move |(_, line)| line.strip_prefix(list)?.strip_prefix(' '));
+    let lines = |list: SharedList| {
+        file.lines().map(move |(_, line)| line.strip_prefix(list.name())?.strip_prefix(' '))
+    };
     let texts = |list| lines(list).flatten().map(str::to_owned).collect();
     let zones = |list| {
         let mut zones: Vec<_> = lines(list).flatten().filter_map(|zone| zone.parse().ok()).collect();
@@ -79,17 +83,17 @@ pub(super) fn load(config: &Config, loader: &mut Loader) -> Option<Lists> {
         zones
     };
     let settings = ProtectionSection {
-        client_names: texts("client_names"),
-        white_hole_names: texts("white_hole_names"),
-        blacklist_names: texts("blacklist_names"),
-        dnswl: zones("dnswl"),
-        rbl: zones("rbl"),
-        banned_headers: texts("banned_headers"),
-        banned_body_lines: texts("banned_body_lines"),
+        client_names: texts(SharedList::ClientNames),
+        white_hole_names: texts(SharedList::WhiteHoleNames),
+        blacklist_names: texts(SharedList::BlacklistNames),
+        dnswl: zones(SharedList::Dnswl),
+        rbl: zones(SharedList::Rbl),
+        banned_headers: texts(SharedList::BannedHeaders),
+        banned_body_lines: texts(SharedList::BannedBodyLines),
         ..ProtectionSection::default()
     };
     // The other lists' lines are left blank, so that an entry keeps its line number.
-    let addresses = ["clients", "white_holes", "blacklist"].map(|list| {
+    let addresses = [SharedList::Clients, SharedList::WhiteHoles, SharedList::Blacklist].map(|list| {
         let text = lines(list).map(Option::unwrap_or_default).collect::<Vec<_>>().join("\n");
         AddressList::parse(&TextFile::new(file.name.clone(), text), &mut loader.report)
     });

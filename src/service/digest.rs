@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use super::Stores;
 use super::links::{Link, LinkKey};
-use super::notice::notice_to_user;
 use crate::database::{Error, Result};
+use crate::outbox::notice::Composer;
 use crate::policy::{Policy, is_personal_mailbox};
 use crate::protection::dmarc;
 use crate::spool::{CopyState, DueDigest, Filter, NewCopy, StoredCopy};
@@ -84,7 +84,7 @@ async fn digest_for(
         return Ok(None);
     }
     let (to, text) = (mailbox.own_address(), digest_text(&copies, url, stores.links.key().await?, now));
-    Ok(Some(notice_to_user(site, to, "Mail that was discarded for you", &text, "a digest", now)))
+    Ok(Some(Composer { site, now }.of_postmaster(&to, "Mail that was discarded for you", &text, "a digest")))
 }
 
 pub(super) async fn send_due(stores: &Stores, policy: &Policy, period: Duration) -> Result<()> {

@@ -33,12 +33,15 @@ impl SharedLists<'_> {
         let text = entry.to_owned();
         let write = move |sql: &mut dyn Sql| {
             sql.execute("UPDATE shared_lists_serial SET serial = serial + 1", &[])?;
-            sql.execute(statement, params![list.0, &text])
+            sql.execute(statement, params![list.name(), &text])
         };
-        ensure!(self.0.write(write).await? > 0 || is_listed, "{} has no such entry", list.0);
-        tracing::info!(list = list.0, entry = %Escaped(entry), is_listed, by = %actor, "a cluster-wide list changed");
-        let detail =
-            format!("{} {entry} in the cluster's {}", if is_listed { "listed" } else { "unlisted" }, list.0);
+        ensure!(self.0.write(write).await? > 0 || is_listed, "{} has no such entry", list.name());
+        tracing::info!(list = list.name(), entry = %Escaped(entry), is_listed, by = %actor, "a cluster-wide list changed");
+        let detail = format!(
+            "{} {entry} in the cluster's {}",
+            if is_listed { "listed" } else { "unlisted" },
+            list.name()
+        );
         Audit(self.0).record(actor, Act::Block, &MailboxKey::default(), &detail).await;
         Ok(())
     }

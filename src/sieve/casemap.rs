@@ -1,10 +1,12 @@
 //! The comparator i;unicode-casemap (RFC 5051).
 
-use std::ops::Range;
+use std::io;
+use std::ops::{ControlFlow, Range};
 
 use unicode_normalization::UnicodeNormalization;
 use unicode_normalization::char::decompose_compatible;
 
+use crate::message::Content;
 use crate::text::file::lenient_text;
 
 /// One character of folded text with the accents after it, as a regular expression over bytes.
@@ -35,20 +37,24 @@ pub fn fold(text: &[u8]) -> Vec<u8> {
     out
 }
 
-/// Folds a text whose pieces may end in the middle of a character.
-#[derive(Default)]
-pub struct Folder {
-    /// The start of a character whose end is in the next piece.
-    pending: Vec<u8>,
-}
-
-impl Folder {
-    pub fn feed(&mut self, piece: &[u8]) -> Vec<u8> {
-        let mut text = [&self.pending, piece].concat();
-        let cut = text.utf8_chunks().last().map_or(0, |chunk| chunk.invalid().len());
-        self.pending = text.split_off(text.len() - cut);
-        fold(&text)
+/// Visits the chunks of `content`, which are folded if `folds` is true.
+pub fn each_chunk<B>(
+    content: &Content<'_>,
+    folds: bool,
+    mut visit: impl FnMut(&[u8]) -> ControlFlow<B>,
+) -> io::Result<Option<B>> {
+    if !folds {
+        return content.each_chunk(visit);
     }
+    // The start of a character whose end is in the next chunk.
+    let mut pending = Vec::new();
+    let found = content.each_chunk(|chunk| {
+        let mut text = [&pending, chunk].concat();
+        let cut = text.utf8_chunks().last().map_or(0, |last| last.invalid().len());
+        pending = text.split_off(text.len() - cut);
+        visit(&fold(&text))
+    })?;
+    Ok(if found.is_none() && !pending.is_empty() { visit(&pending).break_value() } else { found })
 }
 
 /// A pattern and a value, recoded with one byte for each character. The bytewise matcher then takes a whole character
@@ -97,17 +103,31 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::message::Message;
+    use crate::message::body::CHUNK;
     use crate::testing::seeded;
+
+    #[test]
+    fn a_cut_character_and_a_broken_one_at_the_end_are_folded_as_in_one_piece() {
+        for before in CHUNK - 3..=CHUNK {
+            let text = ["a".repeat(before).as_bytes(), "€ä".as_bytes(), b"\xE9"].concat();
+            let (message, mut folded) = (Message::parse(&[b"\n", &text[..]].concat()), Vec::new());
+            let add = |chunk: &[u8]| {
+                folded.extend_from_slice(chunk);
+                ControlFlow::<()>::Continue(())
+            };
+            each_chunk(&message.raw_body(), true, add).unwrap();
+            assert!(folded == fold(&text), "after {before} bytes");
+        }
+    }
 
     proptest! {
         #![proptest_config(seeded(256))]
 
         #[test]
-        fn case_accents_and_cuts_make_no_difference(text in "[a-zäéсчёσ€]{0,12}", size in 1..5_usize) {
+        fn case_and_the_form_of_accents_make_no_difference(text in "[a-zäéсчёσ€]{0,12}") {
             let other: String = text.to_uppercase().nfd().collect();
-            let mut folder = Folder::default();
-            let in_pieces: Vec<_> = other.as_bytes().chunks(size).flat_map(|piece| folder.feed(piece)).collect();
-            prop_assert_eq!(in_pieces, fold(text.as_bytes()));
+            prop_assert_eq!(fold(other.as_bytes()), fold(text.as_bytes()));
             let coded = Coded::new(text.as_bytes(), other.as_bytes()).unwrap();
             prop_assert_eq!(coded.pattern, coded.value);
         }

@@ -21,6 +21,7 @@ pub struct OpenTrial {
     loops: Vec<OpenLoop>,
     outer_loops: usize,
     kept: Kept,
+    head_size: usize,
     work: u64,
 }
 
@@ -38,6 +39,7 @@ impl OpenTrial {
             loops: machine.loops.clone(),
             outer_loops: machine.outer_loops,
             kept: machine.kept,
+            head_size: machine.head_size,
             work: machine.work.done(),
         }
     }
@@ -70,6 +72,7 @@ impl OpenTrial {
         machine.loops = self.loops;
         machine.outer_loops = self.outer_loops;
         machine.kept = self.kept;
+        machine.head_size = self.head_size;
         machine.work.go_back_to(self.work);
     }
 }

@@ -15,7 +15,7 @@ use super::{Count, Fact, Greylisting, Operation, Quota, Space};
 use crate::config::{Config, Secret};
 use crate::system::clock::Time;
 use crate::system::faults;
-use crate::system::metrics::{LookupKind, METRICS, lookup_failed};
+use crate::system::metrics::{LookupKind, count_lookup_failure, lookup_failed};
 use crate::text::file::Loader;
 
 /// The number is the version of the stored format.
@@ -49,11 +49,6 @@ impl Trouble {
             Self::Down(error.to_string())
         }
     }
-}
-
-/// Counts a failed call whose cause has been logged already.
-fn count_failure() {
-    METRICS.lookup_failures.get_or_create(&[("kind", LookupKind::Redis.name())]).inc();
 }
 
 #[derive(Default)]
@@ -92,7 +87,7 @@ impl Link {
                 }
                 self.connection = None;
             }
-            Some(Trouble::NoWrites(_)) => count_failure(),
+            Some(Trouble::NoWrites(_)) => count_lookup_failure(LookupKind::Redis),
             None if was_down => tracing::info!("Redis is back"),
             None => {}
         }
@@ -224,7 +219,7 @@ impl Redis {
             let mut link = self.link.lock();
             if let Some((tried, why)) = &mut link.outage {
                 if tried.elapsed() < PAUSE {
-                    count_failure();
+                    count_lookup_failure(LookupKind::Redis);
                     return Err(Trouble::Down(why.clone()));
                 }
                 *tried = Instant::now() + 4 * TIMEOUT;

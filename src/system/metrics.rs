@@ -142,9 +142,13 @@ named_enum! {
     }
 }
 
+/// Counts a look-up that could not tell, and logs nothing.
+pub fn count_lookup_failure(kind: LookupKind) {
+    METRICS.lookup_failures.get_or_create(&[("kind", kind.name())]).inc();
+}
+
 /// Logs and counts a look-up that could not tell.
 pub fn lookup_failed(kind: LookupKind, subject: &str, error: impl Display) {
-    let kind = kind.name();
-    METRICS.lookup_failures.get_or_create(&[("kind", kind)]).inc();
-    tracing::warn!(kind, subject = %Escaped(subject), error = %Escaped(error.to_string()), "look-up failed");
+    count_lookup_failure(kind);
+    tracing::warn!(kind = kind.name(), subject = %Escaped(subject), error = %Escaped(error.to_string()), "look-up failed");
 }

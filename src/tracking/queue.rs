@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use super::record::Record;
-use crate::system::metrics::{LookupKind, METRICS};
+use crate::system::metrics::{LookupKind, count_lookup_failure};
 
 /// The most records in the queue. Further records are dropped and counted as failures, so that mail never waits.
 const MOST: usize = 100_000;
@@ -30,7 +30,7 @@ pub(super) fn put(records: impl IntoIterator<Item = Record>) {
         if unsaved.len() < MOST {
             unsaved.push(record);
         } else {
-            METRICS.lookup_failures.get_or_create(&[("kind", LookupKind::Tracking.name())]).inc();
+            count_lookup_failure(LookupKind::Tracking);
         }
     }
 }

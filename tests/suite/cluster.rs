@@ -245,6 +245,8 @@ fn an_embedded_spool_moves_in_and_lists_and_scripts_reach_every_node() {
         eventually(entry, || send(&other, SHOP, "cy").starts_with(answer).then_some(()));
     }
     assert_eq!(other.run(&["cluster", "list"]), "blacklist 192.0.2.0/24\nwhite_holes 192.0.2.1\n");
+    other.configure(&format!("{}protection.action.blacklist = 'hold'", postgres_setting(&postgres)));
+    assert_has!(other.run(&["check"]), "0 errors, 0 warnings");
 }
 
 #[test]

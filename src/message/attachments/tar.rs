@@ -13,6 +13,8 @@ const LONGEST_HEAD: u64 = 128 << 10;
 /// The offset of the byte that gives a record's type.
 const TYPE_FLAG: usize = 156;
 const DIRECTORY: u8 = b'5';
+/// The types of links, devices and pipes.
+const WITHOUT_CONTENT: &[u8] = b"12346";
 const GNU_LONG_NAME: u8 = b'L';
 const PAX_HEADER: u8 = b'x';
 
@@ -37,30 +39,43 @@ fn octal(field: &[u8]) -> Option<u64> {
 
 pub fn list(search: &mut Search<'_>, container: Container<'_>, inner: &mut Inner<'_>) -> io::Result<()> {
     let (file, mut at) = (container.file, 0);
-    let mut long_name = None;
+    let (mut long_name, mut pax_size) = (None, None);
     while at + BLOCK <= file.len() && !search.is_over() {
         let head = file.read(at..at + BLOCK)?;
         at += BLOCK;
         if head.iter().all(|&byte| byte == 0) {
             continue;
         }
-        let Some(size) = octal(&head[124..136]) else {
+        let Some(mut size) = octal(&head[124..136]) else {
             search.give_up(container.name, "it is damaged");
             break;
         };
-        if at + size > file.len() && head[TYPE_FLAG] != DIRECTORY {
+        let kind = head[TYPE_FLAG];
+        let name: String = long_name.take().unwrap_or_else(|| lenient_text(up_to_nul(&head[..100])).into());
+        if pax_size.take().is_some_and(|given: u64| given != size) {
+            search.give_up(container.name, "a file in it has two sizes");
+        }
+        if kind == DIRECTORY {
+            continue;
+        }
+        let is_folder_by_name = name.ends_with('/') && !kind.is_ascii_alphabetic();
+        if size > 0 && (WITHOUT_CONTENT.contains(&kind) || is_folder_by_name) {
+            // Some programs skip so many bytes, and others take them for the next record.
+            search.give_up(container.name, "a link, device or folder in it has a size");
+            size = 0;
+        }
+        if at + size > file.len() {
             search.give_up(container.name, "it is cut short");
         }
         let value = || file.read(at..at + size.min(LONGEST_HEAD));
-        match head[TYPE_FLAG] {
+        match kind {
             GNU_LONG_NAME => long_name = Some(lenient_text(up_to_nul(&value()?)).into_owned()),
             PAX_HEADER => {
-                long_name =
-                    lenient_text(&value()?).lines().find_map(|line| Some(line.split_once(" path=")?.1.into()))
+                let lines = lenient_text(&value()?).into_owned();
+                long_name = pax_value(&lines, "path").map(str::to_owned);
+                pax_size = pax_value(&lines, "size").and_then(|size| size.parse().ok());
             }
-            DIRECTORY => long_name = None,
             _ => {
-                let name = long_name.take().unwrap_or_else(|| lenient_text(up_to_nul(&head[..100])).into());
                 search.see(&name);
                 if search.unpacks(&name) {
                     let content = search.copy(&name, file, at..at + size)?;
@@ -71,6 +86,11 @@ pub fn list(search: &mut Search<'_>, container: Container<'_>, inner: &mut Inner
         at += size.next_multiple_of(BLOCK);
     }
     Ok(())
+}
+
+/// The value of `key` in a pax header. Each of its lines is a length, a space, and `key=value`. The last one counts.
+fn pax_value<'a>(lines: &'a str, key: &str) -> Option<&'a str> {
+    lines.lines().rev().find_map(|line| line.split_once(' ')?.1.strip_prefix(key)?.strip_prefix('='))
 }
 
 /// Unpacks a gzip file. The file inside takes the name in the gzip header, or else the outer name less its extension.
@@ -108,4 +128,42 @@ fn gzip_header(head: &[u8]) -> (Option<String>, usize) {
     };
     let (name, _comment) = (next_text(has_name), next_text(has_comment));
     (name, at + if has_checksum { 2 } else { 0 })
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::message::attachments::find;
+    use crate::message::{Body, Message};
+
+    fn record(name: &str, kind: u8, size: usize, content: &[u8]) -> Vec<u8> {
+        let mut head = vec![0; 512];
+        for (at, field) in [(0, name), (124, &format!("{size:011o}")), (257, "ustar")] {
+            head[at..at + field.len()].copy_from_slice(field.as_bytes());
+        }
+        head[super::TYPE_FLAG] = kind;
+        head.extend(content);
+        head.resize(head.len().next_multiple_of(512), 0);
+        head
+    }
+
+    /// Whether `a.exe` is seen after the records `before`, and whether the archive counts as unlisted.
+    fn search(before: &[Vec<u8>]) -> (bool, bool) {
+        let archive = [before.concat(), record("a.exe", b'0', 0, b"")].concat();
+        let fields = Message::parse(b"Content-Type: application/x-tar; name=a.tar\n\n").fields;
+        let message = Message::new(fields, Body::from_bytes(archive));
+        let is_seen = find(&message, &|name| name == "a.exe").unwrap().name.is_some();
+        (is_seen, find(&message, &|_| false).unwrap().unlisted.is_some())
+    }
+
+    #[test]
+    fn a_false_size_hides_no_file() {
+        assert_eq!(search(&[record("folder", b'5', 512, b"")]), (true, false));
+        for (name, kind) in [("link", b'1'), ("link", b'2'), ("pipe", b'6'), ("folder/", b'0')] {
+            assert_eq!(search(&[record(name, kind, 0, b"")]), (true, false), "{name}");
+            assert_eq!(search(&[record(name, kind, 512, b"")]), (true, true), "{name}");
+        }
+        let with_pax_size = |size| [record("", b'x', 9, b"9 size=0\n"), record("a.txt", b'0', size, b"")];
+        assert_eq!(search(&with_pax_size(0)), (true, false));
+        assert_eq!(search(&with_pax_size(512)), (false, true));
+    }
 }

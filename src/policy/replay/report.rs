@@ -232,7 +232,7 @@ fn describe(outcome: Outcome, sender: &Address, message: &Message, explains: boo
         has_new_sender: envelope.sender != *sender,
         sender: envelope.sender,
         route,
-        added_headers: version.prepended.iter().chain(&version.appended).map(line).collect(),
+        added_headers: version.added_fields().map(line).collect(),
         deleted_headers: version
             .deleted
             .iter()

@@ -91,15 +91,10 @@ fn contains(content: &Content<'_>, keys: &Keys<'_>, work: &Work) -> Step<bool> {
     )?;
     let keys: Vec<_> = keys.keys.iter().map(|key| comparator.fold(key)).collect();
     let overlap = keys.iter().map(|key| key.len()).max().unwrap_or(0);
-    let (mut window, mut folder) = (Vec::new(), casemap::Folder::default());
-    let found = content.each_chunk(|chunk| {
+    let (mut window, is_unicode) = (Vec::new(), comparator == Comparator::Unicode);
+    let found = casemap::each_chunk(content, is_unicode, |chunk| {
         window.drain(..window.len().saturating_sub(overlap));
-        let folded = if comparator == Comparator::Unicode {
-            folder.feed(chunk).into()
-        } else {
-            comparator.fold(chunk)
-        };
-        window.extend_from_slice(&folded);
+        window.extend_from_slice(&if is_unicode { chunk.into() } else { comparator.fold(chunk) });
         let is_in_window = any_of(&keys, |key| {
             work.spend(50 + key.len() + window.len() / 4)?;
             Ok(memchr::memmem::find(&window, key).is_some())
@@ -113,15 +108,13 @@ fn contains(content: &Content<'_>, keys: &Keys<'_>, work: &Work) -> Step<bool> {
 }
 
 fn accepts(content: &Content<'_>, stream: &mut Stream, comparator: Comparator, work: &Work) -> Step<bool> {
-    let mut folder = (comparator == Comparator::Unicode).then(casemap::Folder::default);
-    work.spend(200 + if folder.is_some() { comparator.cost(content.len() as usize) / 2 } else { 0 })?;
+    let is_unicode = comparator == Comparator::Unicode;
+    work.spend(200 + if is_unicode { comparator.cost(content.len() as usize) / 2 } else { 0 })?;
     stream.restart()?;
-    let settled = content.each_chunk(|chunk| {
-        let folded = folder.as_mut().map(|folder| folder.feed(chunk));
-        match stream.feed(folded.as_deref().unwrap_or(chunk), work).transpose() {
+    let settled =
+        casemap::each_chunk(content, is_unicode, |chunk| match stream.feed(chunk, work).transpose() {
             Some(result) => ControlFlow::Break(result),
             None => ControlFlow::Continue(()),
-        }
-    })?;
+        })?;
     Ok(settled.unwrap_or_else(|| stream.finish())?)
 }

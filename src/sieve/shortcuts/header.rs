@@ -57,7 +57,7 @@ impl FieldTest {
 
     pub fn is_ruled_out(&self, machine: &Machine<'_>) -> Step<bool> {
         let (inputs, version) = (&machine.inputs, machine.version());
-        let mut added = version.prepended.iter().chain(&version.appended);
+        let mut added = version.added_fields();
         if machine.head_size > SHORT_HEADER || added.any(|field| self.names.contains(&Name::of(field.name())))
         {
             return Ok(false);

@@ -10,7 +10,7 @@ use super::text_index::{Cutter, Form, Piece, View};
 use crate::message::Content;
 use crate::message::body::CHUNK;
 use crate::pattern::{Glob, push_literal};
-use crate::sieve::casemap::{self, Folder};
+use crate::sieve::casemap;
 use crate::sieve::compare::Comparator;
 use crate::sieve::machine::Machine;
 use crate::sieve::matching::{MatchType, Matching};
@@ -170,10 +170,8 @@ fn cut(
 ) -> Step<()> {
     let mut cutter = Cutter::default();
     for content in contents {
-        let mut folder = view.folds_unicode.then(Folder::default);
-        let ended = content.each_chunk(|chunk| {
-            let folded = folder.as_mut().map(|folder| folder.feed(chunk));
-            let mut results = cutter.feed(folded.as_deref().unwrap_or(chunk)).map(&mut visit);
+        let ended = casemap::each_chunk(content, view.folds_unicode, |chunk| {
+            let mut results = cutter.feed(chunk).map(&mut visit);
             let end = results.find(|result| !matches!(result, Ok(ControlFlow::Continue(()))));
             end.map_or(ControlFlow::Continue(()), ControlFlow::Break)
         })?;
