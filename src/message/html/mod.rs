@@ -17,8 +17,10 @@ use self::tokens::Tokens;
 
 /// Writes lines that end in LF, with no empty ones and with single spaces. In XHTML any tag can close itself.
 pub(super) fn write_text(html: &mut dyn Read, is_xhtml: bool, out: &mut dyn Write) -> io::Result<()> {
-    Tokenizer::new_with_emitter(IoReader::new(html), Tokens::new(is_xhtml))
-        .try_for_each(|text| out.write_all(&text?))
+    match Tokenizer::new_with_emitter(IoReader::new(html), Tokens::new(is_xhtml, out)).next() {
+        Some(Ok(error) | Err(error)) => Err(error),
+        None => Ok(()),
+    }
 }
 
 /// The character set in the first `meta` tag of `front` that has one. A `utf-` label is ignored: UTF-8 needs no
@@ -64,6 +66,26 @@ mod tests {
         ] {
             assert_eq!(text(html.as_bytes()), shown, "{html}");
         }
+    }
+
+    #[test]
+    fn a_long_text_without_tags_is_written_before_all_of_it_is_read() {
+        struct Broken;
+        impl Read for Broken {
+            fn read(&mut self, _: &mut [u8]) -> io::Result<usize> {
+                Err(io::ErrorKind::Other.into())
+            }
+        }
+        for start in ["", "<pre>", "<textarea>", "<plaintext>"] {
+            let (html, mut out) = (format!("{start}{}", "a line\n".repeat(50_000)), Vec::new());
+            assert!(write_text(&mut html.as_bytes().chain(Broken), false, &mut out).is_err());
+            assert!(out.len() > html.len() - (64 << 10), "{start}");
+        }
+    }
+
+    #[test]
+    fn a_failure_to_write_is_reported() {
+        assert!(write_text(&mut &b"<p>some text"[..], false, &mut &mut [0; 4][..]).is_err());
     }
 
     proptest! {

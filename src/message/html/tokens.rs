@@ -1,4 +1,6 @@
-//! Takes the tokenizer's events, and gives pieces of text. It keeps only the start of names and values.
+//! Takes the tokenizer's events, and writes their text. It keeps only the start of names and values.
+
+use std::io::{self, Write};
 
 use html5gum::{Emitter, Error, State};
 
@@ -9,6 +11,7 @@ use super::words::{Gap, Words};
 
 const LONGEST_NAME: usize = 32;
 const LONGEST_STYLE: usize = 4096;
+/// Text is written out once there is this much of it.
 const PIECE: usize = 32 << 10;
 
 #[derive(Default)]
@@ -53,7 +56,7 @@ struct Raw {
     is_shown: bool,
 }
 
-pub struct Tokens {
+pub struct Tokens<'a> {
     is_xhtml: bool,
     tag: Tag,
     raw: Option<Raw>,
@@ -66,15 +69,16 @@ pub struct Tokens {
     /// Set once a style sheet has a rule that could overrule an element's own `style`.
     may_show_all: bool,
     words: Words,
-    is_done: bool,
+    out: &'a mut dyn Write,
+    failure: Option<io::Error>,
 }
 
 fn push_up_to(limit: usize, kept: &mut Vec<u8>, more: &[u8]) {
     kept.extend_from_slice(&more[..more.len().min(limit - kept.len())]);
 }
 
-impl Tokens {
-    pub fn new(is_xhtml: bool) -> Self {
+impl<'a> Tokens<'a> {
+    pub fn new(is_xhtml: bool, out: &'a mut dyn Write) -> Self {
         Self {
             is_xhtml,
             tag: Tag::default(),
@@ -85,8 +89,17 @@ impl Tokens {
             restyled: Restyled::default(),
             may_show_all: false,
             words: Words::default(),
-            is_done: false,
+            out,
+            failure: None,
         }
+    }
+
+    /// The tokenizer hands on no token until the next tag, which may be megabytes away. So the text is not a token.
+    fn write_out(&mut self) {
+        if self.failure.is_none() {
+            self.failure = self.out.write_all(&self.words.text).err();
+        }
+        self.words.text.clear();
     }
 
     fn is_in(&self, name: &str) -> bool {
@@ -154,17 +167,16 @@ fn gap_at(name: &str) -> Gap {
     }
 }
 
-impl Emitter for Tokens {
-    type Token = Vec<u8>;
+impl Emitter for Tokens<'_> {
+    type Token = io::Error;
 
-    fn pop_token(&mut self) -> Option<Vec<u8>> {
-        let least = if self.is_done { 1 } else { PIECE };
-        (self.words.text.len() >= least).then(|| std::mem::take(&mut self.words.text))
+    fn pop_token(&mut self) -> Option<io::Error> {
+        self.failure.take()
     }
 
     fn emit_eof(&mut self) {
         self.words.separate(Gap::None);
-        self.is_done = true;
+        self.write_out();
     }
 
     fn emit_string(&mut self, text: &[u8]) {
@@ -172,6 +184,9 @@ impl Emitter for Tokens {
             Some(raw) if !raw.is_shown => self.may_show_all |= raw.name == "style" && text.contains(&b'!'),
             _ if self.hiding.hides_text() => {}
             raw => self.words.push(text, raw.is_some() || self.is_in("pre")),
+        }
+        if self.words.text.len() >= PIECE {
+            self.write_out();
         }
     }
 

@@ -42,7 +42,7 @@ pub enum Anchors {
     Trigrams(Point, SmallVec<[Trigram; 4]>),
     /// A point with too many trigrams, which must have one of these bytes.
     Byte(Point, [u8; 2]),
-    /// A point with too many trigrams, where a byte stands that prose seldom has.
+    /// A point with too many trigrams, where bytes stand that prose seldom has.
     Front(Point, Front),
     /// A point with too many trigrams, where a shape of this length starts that prose seldom has.
     Shape(Point, usize),
@@ -83,7 +83,7 @@ impl Fragment {
     pub fn without_index(&self, anchor: &Anchors) -> Option<Anchors> {
         let Anchors::Trigrams(point, _) = anchor else { return None };
         let front = Front::of(&self.steps[usize::from(*point)..]);
-        front.is_exact().then_some(Anchors::Front(*point, front))
+        front.is_rare().then_some(Anchors::Front(*point, front))
     }
 
     /// Whether a match may pass `anchor` in this piece.

@@ -61,14 +61,10 @@ impl Front {
         Self(std::array::from_fn(|index| spans.get(index).copied().unwrap_or(Span::ANY)))
     }
 
-    /// Whether it names each of the three bytes, apart from their case.
-    pub fn is_exact(&self) -> bool {
-        self.0.iter().all(|span| span.width == 0)
-    }
-
-    /// Whether one of the three bytes is of a kind that prose seldom has, such as a digit.
+    /// Whether it fits few offsets of prose: two of its bytes are fixed, or one is of a rare kind, such as a digit.
     pub fn is_rare(&self) -> bool {
-        self.0.iter().any(|span| !span.has(b'e') && !span.has(b' '))
+        self.0.iter().filter(|span| span.width == 0).count() >= 2
+            || self.0.iter().any(|span| span.width > 0 && !span.has(b'e') && !span.has(b' '))
     }
 
     /// Those of `offsets` at which the front fits. `text` must go on for two bytes after them.

@@ -81,8 +81,11 @@ pub fn symbol(byte: u8) -> u8 {
 }
 
 pub fn trigram(bytes: [u8; 3]) -> Trigram {
-    let [a, b, c] = bytes.map(Trigram::from);
-    if a & b & c >= 128 { (a << 9 ^ b << 5 ^ c) % TRIGRAMS as Trigram } else { of_symbols(bytes.map(symbol)) }
+    if bytes.iter().any(u8::is_ascii) { of_symbols(bytes.map(symbol)) } else { of_high_bytes(bytes) }
+}
+
+fn of_high_bytes([a, b, c]: [u8; 3]) -> Trigram {
+    (Trigram::from(a) << 9 ^ Trigram::from(b) << 5 ^ Trigram::from(c)) % TRIGRAMS as Trigram
 }
 
 fn of_symbols([a, b, c]: [u8; 3]) -> Trigram {
@@ -91,17 +94,17 @@ fn of_symbols([a, b, c]: [u8; 3]) -> Trigram {
 
 /// The trigram at each offset that has two more bytes after it.
 fn trigrams_of(text: &[u8]) -> Vec<Trigram> {
-    const BLOCK: usize = 32;
+    const BLOCK: usize = 64;
     let symbols: Vec<u8> = text.iter().map(|&byte| symbol(byte)).collect();
     let runs = symbols.iter().zip(&symbols[1..]).zip(&symbols[2..]);
     let mut trigrams: Vec<_> = runs.map(|((&a, &b), &c)| of_symbols([a, b, c])).collect();
-    // That is wrong only where three bytes are outside ASCII.
+    // That is wrong only where three bytes are outside ASCII. There is no branch for each byte, so that the processor
+    // can mend many at once.
     for (block, start) in trigrams.chunks_mut(BLOCK).zip((0..).step_by(BLOCK)) {
-        if !text[start..start + block.len()].is_ascii() {
-            for (own, &[a, b, c]) in block.iter_mut().zip(text[start..].array_windows()) {
-                if a & b & c >= 128 {
-                    *own = trigram([a, b, c]);
-                }
+        let text = &text[start..start + block.len() + 2];
+        if !text.is_ascii() {
+            for (own, ((&a, &b), &c)) in block.iter_mut().zip(text.iter().zip(&text[1..]).zip(&text[2..])) {
+                *own = if a & b & c >= 128 { of_high_bytes([a, b, c]) } else { *own };
             }
         }
     }
