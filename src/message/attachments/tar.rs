@@ -71,9 +71,9 @@ pub fn list(search: &mut Search<'_>, container: Container<'_>, inner: &mut Inner
         match kind {
             GNU_LONG_NAME => long_name = Some(lenient_text(up_to_nul(&value()?)).into_owned()),
             PAX_HEADER => {
-                let lines = lenient_text(&value()?).into_owned();
-                long_name = pax_value(&lines, "path").map(str::to_owned);
-                pax_size = pax_value(&lines, "size").and_then(|size| size.parse().ok());
+                let records = value()?;
+                long_name = pax_value(&records, "path");
+                pax_size = pax_value(&records, "size").and_then(|size| size.parse().ok());
             }
             _ => {
                 search.see(&name);
@@ -88,9 +88,20 @@ pub fn list(search: &mut Search<'_>, container: Container<'_>, inner: &mut Inner
     Ok(())
 }
 
-/// The value of `key` in a pax header. Each of its lines is a length, a space, and `key=value`. The last one counts.
-fn pax_value<'a>(lines: &'a str, key: &str) -> Option<&'a str> {
-    lines.lines().rev().find_map(|line| line.split_once(' ')?.1.strip_prefix(key)?.strip_prefix('='))
+/// The last value of `key` in a pax header. Each record there is its own length, a space, `key=value` and a line end.
+/// A value can hold line ends too.
+fn pax_value(mut records: &[u8], key: &str) -> Option<String> {
+    let mut found = None;
+    while let Some(space) = memchr::memchr(b' ', records)
+        && let Ok(length) = lenient_text(&records[..space]).parse::<usize>()
+        && let Some([pair @ .., _]) = records.get(space + 1..length)
+    {
+        if let Some([b'=', value @ ..]) = pair.strip_prefix(key.as_bytes()) {
+            found = Some(lenient_text(value).into_owned());
+        }
+        records = &records[length..];
+    }
+    found
 }
 
 /// Unpacks a gzip file. The file inside takes the name in the gzip header, or else the outer name less its extension.
@@ -165,5 +176,12 @@ mod tests {
         let with_pax_size = |size| [record("", b'x', 9, b"9 size=0\n"), record("a.txt", b'0', size, b"")];
         assert_eq!(search(&with_pax_size(0)), (true, false));
         assert_eq!(search(&with_pax_size(512)), (false, true));
+    }
+
+    #[test]
+    fn a_pax_value_cannot_pass_for_another_record() {
+        let records = b"14 path=a.exe\n27 comment=x\n14 path=a.txt\n";
+        assert_eq!(super::pax_value(records, "path").as_deref(), Some("a.exe"));
+        assert_eq!(super::pax_value(b"0 path=a\n", "path"), None);
     }
 }
