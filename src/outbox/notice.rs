@@ -200,3 +200,21 @@ fn report(text: &str, status: Vec<u8>, last: Entity) -> Entity {
         Entity::from_bytes("message/delivery-status", crlf([status.trim_ascii_end(), b"\n"].concat()));
     Entity::multipart("multipart/report; report-type=delivery-status", vec![Entity::text(text), status], last)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Config;
+    use crate::text::file::Loader;
+
+    #[test]
+    fn a_notice_asks_for_smtputf8_only_if_its_recipient_needs_it() {
+        let settings = tempfile::NamedTempFile::new().unwrap();
+        let site = &Config::load(settings.path(), &mut Loader::default()).unwrap().to_site();
+        for (user, is_asked) in [("ann", false), ("jörg", true)] {
+            let to = Address::new(user, "example.org");
+            let copy = Composer { site, now: Time(0) }.of_postmaster(&to, "Hello", "text", "a digest");
+            assert_eq!(copy.envelope.mail_parameters.to_string().contains("SMTPUTF8"), is_asked, "{user}");
+        }
+    }
+}
