@@ -107,17 +107,22 @@ mod tests {
     use crate::message::body::CHUNK;
     use crate::testing::seeded;
 
+    /// Folds `text` as a message's body, which is read in chunks.
+    fn fold_in_chunks(text: &[u8]) -> Vec<u8> {
+        let (message, mut folded) = (Message::parse(&[b"\n", text].concat()), Vec::new());
+        let add = |chunk: &[u8]| {
+            folded.extend_from_slice(chunk);
+            ControlFlow::<()>::Continue(())
+        };
+        each_chunk(&message.raw_body(), true, add).unwrap();
+        folded
+    }
+
     #[test]
     fn a_cut_character_and_a_broken_one_at_the_end_are_folded_as_in_one_piece() {
         for before in CHUNK - 3..=CHUNK {
             let text = ["a".repeat(before).as_bytes(), "€ä".as_bytes(), b"\xE9"].concat();
-            let (message, mut folded) = (Message::parse(&[b"\n", &text[..]].concat()), Vec::new());
-            let add = |chunk: &[u8]| {
-                folded.extend_from_slice(chunk);
-                ControlFlow::<()>::Continue(())
-            };
-            each_chunk(&message.raw_body(), true, add).unwrap();
-            assert!(folded == fold(&text), "after {before} bytes");
+            assert!(fold_in_chunks(&text) == fold(&text), "after {before} bytes");
         }
     }
 
@@ -125,9 +130,12 @@ mod tests {
         #![proptest_config(seeded(256))]
 
         #[test]
-        fn case_and_the_form_of_accents_make_no_difference(text in "[a-zäéсчёσ€]{0,12}") {
+        fn case_accents_and_cuts_make_no_difference(text in "[a-zäéсчёσ€]{0,12}", cut: prop::sample::Index) {
             let other: String = text.to_uppercase().nfd().collect();
             prop_assert_eq!(fold(other.as_bytes()), fold(text.as_bytes()));
+            let padding = "A".repeat(CHUNK - cut.index(other.len() + 1));
+            let in_chunks = fold_in_chunks([&padding[..], &other].concat().as_bytes());
+            prop_assert_eq!(&in_chunks[padding.len()..], fold(text.as_bytes()));
             let coded = Coded::new(text.as_bytes(), other.as_bytes()).unwrap();
             prop_assert_eq!(coded.pattern, coded.value);
         }
