@@ -33,7 +33,10 @@ impl Tag {
         self.name.clear();
         self.style.clear();
         self.attribute.clear();
-        (self.is_end, self.closes_itself, self.has_hidden, self.has_style) = Default::default();
+        self.is_end = false;
+        self.closes_itself = false;
+        self.has_hidden = false;
+        self.has_style = false;
     }
 
     fn end_attribute(&mut self) {
@@ -94,7 +97,8 @@ impl<'a> Tokens<'a> {
         }
     }
 
-    /// The tokenizer hands on no token until the next tag, which may be megabytes away. So the text is not a token.
+    /// Writes the text gathered so far to `out`. Handing it on as a token would keep it in memory until the next tag,
+    /// which may be megabytes away.
     fn write_out(&mut self) {
         if self.failure.is_none() {
             self.failure = self.out.write_all(&self.words.text).err();

@@ -123,7 +123,8 @@ pub struct Piece {
 struct Index {
     /// For each trigram, how often it occurs in the upper 16 bits, and its last offset in the lower.
     occurrences: Box<[u32]>,
-    /// For each offset, the one before it that has the same trigram. These offsets count from the start of the piece's own bytes.
+    /// For each offset, the one before it that has the same trigram. These offsets count from the start of the
+    /// piece's own bytes.
     earlier: Vec<u16>,
 }
 
